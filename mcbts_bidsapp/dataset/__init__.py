@@ -1,0 +1,1 @@
+"""Files: finding and checking BIDS input, naming and writing derivatives."""

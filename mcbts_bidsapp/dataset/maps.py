@@ -1,0 +1,86 @@
+"""The one table of quantitative maps: each one's name in tables, on disk and in figures."""
+
+from dataclasses import dataclass, replace
+
+
+@dataclass(frozen=True)
+class Map:
+    name: str  # in tables and in Python
+    desc: str
+    suffix: str
+    unit: str  # on disk, in tables and in figures
+    title: str
+    colour_map: str = "batlow"  # of cmcrameri
+    brain_range: tuple[float, float] | None = None  # fixed colour scales, in `unit`
+    knee_range: tuple[float, float] | None = None
+    datatype: str = "anat"
+
+    @property
+    def scale(self) -> float:
+        """From the Python API's fractions of 1 to `unit`."""
+        return 100.0 if self.unit == "percent" else 1.0
+
+    @property
+    def stem(self) -> str:
+        return f"desc-{self.desc}_{self.suffix}"
+
+    @property
+    def sd(self) -> "Map":
+        """The map of this one's posterior standard deviation."""
+        return replace(
+            self,
+            name=f"{self.name}_sd",
+            desc=f"{self.desc}SD",
+            title=f"{self.title}, posterior SD",
+            brain_range=None,
+            knee_range=None,
+        )
+
+
+def _by_name(*maps: Map) -> dict[str, Map]:
+    return {entry.name: entry for entry in maps}
+
+
+# fmt: off
+THREE_POOL_MAPS = _by_name(
+    Map("m0", "mcbts", "M0map", "arbitrary", "M0", "grayC"),
+    Map("mwf", "mcbts", "MWFmap", "percent", "MWF", "batlow", (0, 25), (0, 40)),
+    Map("f_fast", "fast", "fractionmap", "percent", "Fast fraction", "batlow", (0, 25), (0, 40)),
+    Map("f_slow", "slow", "fractionmap", "percent", "Slow fraction",
+        "batlow", (60, 100), (40, 100)),
+    Map("f_restricted", "restricted", "fractionmap", "percent", "Restricted fraction",
+        "batlow", (0, 20), (0, 25)),
+    Map("t1_fast", "fast", "T1map", "s", "Fast T1", "lipari", (0, 0.5), (0, 0.5)),
+    Map("t1_slow", "slow", "T1map", "s", "Slow T1", "lipari", (0, 3), (0, 2)),
+    Map("t1_restricted", "restricted", "T1map", "s", "Restricted T1", "lipari", (0, 1.5), (0, 1.5)),
+    Map("t2star_fast", "fast", "T2starmap", "s", "Fast T2*", "navia", (0, 0.02), (0, 0.02)),
+    Map("t2star_slow", "slow", "T2starmap", "s", "Slow T2*", "navia", (0, 0.12), (0, 0.12)),
+    Map("k_fast_restricted", "fastToRestricted", "ratemap", "1/s", "k fast→restricted",
+        "batlow", (0, 4), (0, 5)),
+    Map("k_slow_restricted", "slowToRestricted", "ratemap", "1/s", "k slow→restricted",
+        "batlow", (0, 5), (0, 6)),
+    Map("k_slow_fast", "slowToFast", "ratemap", "1/s", "k slow→fast", "batlow", (0, 12), (0, 20)),
+)
+TWO_POOL_MAPS = _by_name(
+    Map("twopool_m0", "twopool", "M0map", "arbitrary", "Two-pool M0", "grayC"),
+    Map("twopool_t1", "twopool", "T1map", "s", "Two-pool T1", "lipari", (0, 3), (0, 2)),
+    Map("twopool_f_restricted", "twopool", "fractionmap", "percent", "Two-pool restricted fraction",
+        "batlow", (0, 20), (0, 25)),
+    Map("twopool_k", "twopool", "ratemap", "1/s", "Two-pool k free→restricted",
+        "batlow", (0, 5), (0, 6)),
+)
+B1_MAP = Map("b1", "blochsiegert", "TB1map", "percent", "B1+", "vik", (60, 140), (60, 140), "fmap")
+RESIDUAL_MAP = Map("residual", "mcbts", "residualmap", "ratio", "Residual over noise",
+                   "batlow", (0, 3), (0, 3))
+NNLS_MAPS = _by_name(
+    Map("mwf_nnls", "nnls", "MWFmap", "percent", "NNLS MWF", "batlow", (0, 25), (0, 40)),
+    Map("t2_myelin_nnls", "nnlsMyelin", "T2map", "s", "Myelin water T2",
+        "navia", (0, 0.04), (0, 0.04)),
+    Map("t2_intra_extra_nnls", "nnlsIntraExtra", "T2map", "s", "Intra- and extracellular T2",
+        "navia", (0.04, 0.12), (0.04, 0.12)),
+    Map("f_free_nnls", "nnlsFreeWater", "fractionmap", "percent", "Free-water fraction",
+        "batlow", (0, 100), (0, 100)),
+)
+# fmt: on
+
+MAPS = THREE_POOL_MAPS | TWO_POOL_MAPS | _by_name(B1_MAP, RESIDUAL_MAP) | NNLS_MAPS

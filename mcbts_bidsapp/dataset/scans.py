@@ -1,0 +1,115 @@
+"""What discovery hands to the workflow: a subject's scans, understood and checked."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..imaging.volume import Grid
+from ..physics.protocol import Protocol, Series
+
+
+@dataclass(frozen=True)
+class Entities:
+    """The labels that name a scan set's outputs. `acquisition` only tells two sets apart."""
+
+    subject: str
+    session: str | None = None
+    acquisition: str | None = None
+    run: str | None = None
+
+    @property
+    def prefix(self) -> str:
+        """As in sub-01_ses-1_run-2."""
+        labels = {"sub": self.subject, "ses": self.session, "acq": self.acquisition}
+        labels["run"] = self.run
+        return "_".join(f"{key}-{label}" for key, label in labels.items() if label is not None)
+
+    @property
+    def folder(self) -> Path:
+        """As in sub-01/ses-1, relative to a dataset's root."""
+        subject = Path(f"sub-{self.subject}")
+        return subject / f"ses-{self.session}" if self.session else subject
+
+
+@dataclass(frozen=True)
+class Echo:
+    """The files of one echo: a magnitude with or without phase, or real and imaginary parts."""
+
+    magnitude: Path | None = None
+    phase: Path | None = None
+    real: Path | None = None
+    imaginary: Path | None = None
+    phase_units: str | None = None
+
+    @property
+    def paths(self) -> tuple[Path, ...]:
+        parts = (self.magnitude, self.phase, self.real, self.imaginary)
+        return tuple(path for path in parts if path)
+
+
+@dataclass(frozen=True)
+class SeriesFiles:
+    """A series and its files, one Echo for each of `series.echo_times`."""
+
+    series: Series
+    echoes: tuple[Echo, ...]
+    grid: Grid  # as the first echo is stored; other series may store theirs in another axis order
+
+    @property
+    def paths(self) -> tuple[Path, ...]:
+        return tuple(path for echo in self.echoes for path in echo.paths)
+
+
+@dataclass(frozen=True)
+class OffsetPair:
+    """Two series alike but for the sign of the offset, on the echoes where both have phase."""
+
+    fitted: SeriesFiles  # the echoes with phase of BtsScan.series[fitted_index]
+    opposite: SeriesFiles  # used for B1+ alone
+    fitted_index: int
+
+
+@dataclass(frozen=True)
+class BtsScan:
+    series: tuple[SeriesFiles, ...]  # baselines by flip angle, then those with the pulse
+    pair: OffsetPair | None
+    b1_map: Path | None  # set when there is no pair, or when the user gives one
+    field_strength: float | None = None
+    assumptions: tuple[str, ...] = ()  # values that no sidecar gave, and where they came from
+
+    @property
+    def protocol(self) -> Protocol:
+        return Protocol(tuple(files.series for files in self.series))
+
+
+@dataclass(frozen=True)
+class SpinEchoScan:
+    echoes: tuple[Echo, ...]
+    echo_numbers: tuple[int, ...]  # from 1: echo n is at n × echo_spacing; a missing one is a gap
+    echo_spacing: float
+    grid: Grid
+
+    @property
+    def paths(self) -> tuple[Path, ...]:
+        return tuple(path for echo in self.echoes for path in echo.paths)
+
+
+@dataclass(frozen=True)
+class Segmentation:
+    """The user's label image, and the names from its TSV if it has one."""
+
+    path: Path
+    names: dict[int, str] | None = None
+
+
+@dataclass(frozen=True)
+class ScanSet:
+    """What is fitted together. At least one of the two arms is present."""
+
+    entities: Entities
+    bts: BtsScan | None
+    spin_echo: SpinEchoScan | None
+    anatomy: str | None = None  # brain, knee or other, where BodyPart says
+    mask: Path | None = None
+    segmentation: Segmentation | None = None
+    warnings: tuple[str, ...] = ()
+    inputs: tuple[Path, ...] = ()  # every image, sidecar and table that the results depend on

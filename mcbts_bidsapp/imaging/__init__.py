@@ -1,0 +1,1 @@
+"""Steps that work on whole images: masks, noise, pooling, registration, regions."""

@@ -1,0 +1,1 @@
+"""The signal models. Arrays in and out; nothing here knows of files."""

@@ -1,0 +1,137 @@
+"""The acquisition: what the scanner did. Seconds, hertz, degrees and microtesla."""
+
+import math
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+
+GYROMAGNETIC_RATIO = 2 * math.pi * 42.577478518  # rad/s per µT
+DEFAULT_EXCITATION_DURATION = 0.0005
+FERMI_RMS_OVER_PEAK = 5.93 / 7.3  # of the paper's pulse; other Fermi shapes differ
+PRESETS = ("brain", "knee", "simulation")
+
+
+def _require_positive(**values: float) -> None:
+    for name, value in values.items():
+        if not (math.isfinite(value) and value > 0):
+            raise ValueError(f"{name} must be positive and finite, not {value}")
+
+
+@dataclass(frozen=True)
+class Pulse:
+    """The off-resonance pulse between excitation and readout. The model needs only its RMS."""
+
+    offset: float
+    duration: float
+    b1_rms: float
+    b1_peak: float | None = None
+
+    def __post_init__(self) -> None:
+        _require_positive(offset=abs(self.offset), duration=self.duration, b1_rms=self.b1_rms)
+        if self.b1_peak is not None and not self.b1_peak >= self.b1_rms:
+            raise ValueError(f"b1_peak ({self.b1_peak}) is below b1_rms ({self.b1_rms})")
+
+    @property
+    def mean_square_nutation(self) -> float:
+        """The mean of ω1² over the pulse at nominal B1+, in (rad/s)²."""
+        return (GYROMAGNETIC_RATIO * self.b1_rms) ** 2
+
+    @property
+    def bloch_siegert_phase(self) -> float:
+        """In radians at nominal B1+, signed as the offset is. It grows with B1+ squared."""
+        return self.mean_square_nutation * self.duration / (4 * math.pi * self.offset)
+
+    @property
+    def offset_over_peak(self) -> float:
+        """The offset over the peak nutation frequency; the BTS condition is that it is large."""
+        peak = self.b1_peak or self.b1_rms / FERMI_RMS_OVER_PEAK
+        return 2 * math.pi * abs(self.offset) / (GYROMAGNETIC_RATIO * peak)
+
+    @property
+    def meets_bts_condition(self) -> bool:
+        """Whether the water pools escape direct saturation, as the closed form assumes.
+
+        The paper's pulse has 12.9 and 32 where this asks for 8 and 16. At 8 the first-order
+        Bloch-Siegert phase is off by 0.4 %; below 16 cycles the pulse's spectrum reaches water.
+        """
+        return self.offset_over_peak >= 8 and abs(self.offset) * self.duration >= 16
+
+
+@dataclass(frozen=True)
+class Series:
+    """One multi-echo gradient-echo scan: a baseline, or with the pulse."""
+
+    flip_angle: float
+    repetition_time: float
+    echo_times: tuple[float, ...]
+    pulse: Pulse | None = None
+    excitation_duration: float = DEFAULT_EXCITATION_DURATION
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "echo_times", tuple(float(time) for time in self.echo_times))
+        _require_positive(
+            flip_angle=self.flip_angle,
+            repetition_time=self.repetition_time,
+            excitation_duration=self.excitation_duration,
+        )
+        if not self.echo_times:
+            raise ValueError("a series needs at least one echo time")
+        earliest = self.pulse.duration if self.pulse else 0.0
+        if not all(earliest < time < self.repetition_time for time in self.echo_times):
+            raise ValueError(
+                f"echo times {self.echo_times} must lie between {earliest} s"
+                f"{', the end of the pulse,' if self.pulse else ''} and the repetition time, "
+                f"{self.repetition_time} s"
+            )
+
+    @property
+    def label(self) -> str:
+        """For people: "18° baseline" or "18° +4000 Hz"."""
+        kind = f"{self.pulse.offset:+g} Hz" if self.pulse else "baseline"
+        return f"{self.flip_angle:g}° {kind}"
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """The series that are fitted. Signals are ordered series by series, echo fastest."""
+
+    series: tuple[Series, ...]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "series", tuple(self.series))
+        if not self.series:
+            raise ValueError("a protocol needs at least one series")
+
+    @property
+    def size(self) -> int:
+        """The number of magnitudes per voxel."""
+        return sum(len(series.echo_times) for series in self.series)
+
+    @property
+    def slices(self) -> tuple[slice, ...]:
+        """Where each series lies in a voxel's signals."""
+        ends = accumulate((len(series.echo_times) for series in self.series), initial=0)
+        return tuple(slice(start, stop) for start, stop in pairwise(ends))
+
+    @classmethod
+    def preset(cls, name: str) -> "Protocol":
+        """The paper's "brain" or "knee" protocol (Table 1), or that of its "simulation"."""
+        if name not in PRESETS:
+            raise ValueError(f"unknown protocol {name!r}; choose from {', '.join(PRESETS)}")
+        repetition_time, flip_angles, first_baseline_echo, first_pulsed_echo, spacing = {
+            "brain": (0.042, (7.0, 18.0, 40.0), 0.00325, 0.0115, 0.00275),
+            "knee": (0.037, (10.0, 20.0, 40.0), 0.0029, 0.012, 0.0032),
+            "simulation": (0.045, (7.0, 18.0, 40.0), 0.00325, 0.0115, 0.00275),
+        }[name]
+        fermi = Pulse(offset=4000.0, duration=0.008, b1_rms=5.93, b1_peak=7.3)
+
+        def train(first: float, count: int) -> tuple[float, ...]:
+            return tuple(round(first + echo * spacing, 9) for echo in range(count))
+
+        kinds = ((train(first_baseline_echo, 8), None), (train(first_pulsed_echo, 5), fermi))
+        return cls(
+            tuple(
+                Series(flip_angle, repetition_time, echo_times, pulse)
+                for echo_times, pulse in kinds
+                for flip_angle in flip_angles
+            )
+        )

@@ -1,0 +1,102 @@
+"""The closed-form MC BTS signal, written to be held against Eqs. 10 to 22 of Jang et al.
+
+Pools are ordered fast, slow, restricted. Matrices lie in the last two axes, after any voxel axes.
+"""
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+from scipy.linalg import expm
+
+from .lineshape import SUPER_LORENTZIAN, Lineshape
+from .protocol import Protocol, Series
+from .tissue import Tissue, Value
+
+
+def signal(
+    tissue: Tissue, protocol: Protocol, b1: Value = 1.0, *, lineshape: Lineshape = SUPER_LORENTZIAN
+) -> np.ndarray:
+    """Steady-state magnitudes, series by series and echo fastest: shape (..., protocol.size).
+
+    `b1` is the transmit field relative to nominal. It broadcasts against the tissue's fields.
+    """
+    return np.abs(transverse_magnetization(tissue, protocol, b1, lineshape).sum(axis=-1))
+
+
+def transverse_magnetization(
+    tissue: Tissue, protocol: Protocol, b1: Value = 1.0, lineshape: Lineshape = SUPER_LORENTZIAN
+) -> np.ndarray:
+    """Eqs. 20 and 22: each water pool's complex magnetization, shape (..., protocol.size, 2)."""
+    a_xy = transverse_matrix(tissue)
+    decay = cache(lambda echo_time: expm(a_xy * echo_time))  # series share their echo times
+    b1 = np.asarray(b1, dtype=float)
+    echoes = []
+    for series in protocol.series:
+        phase = b1**2 * (series.pulse.bloch_siegert_phase if series.pulse else 0.0)
+        tipped = np.sin(b1 * np.radians(series.flip_angle)) * np.exp(1j * phase)
+        water = longitudinal_magnetization(tissue, series, b1, lineshape)[..., :2]
+        excited = (water * tipped[..., None])[..., None]
+        echoes += [(decay(echo_time) @ excited)[..., 0] for echo_time in series.echo_times]
+    return np.stack(echoes, axis=-2)
+
+
+def longitudinal_magnetization(
+    tissue: Tissue, series: Series, b1: Value = 1.0, lineshape: Lineshape = SUPER_LORENTZIAN
+) -> np.ndarray:
+    """Eq. 19: Mz of each pool just before excitation, shape (..., 3). With no pulse, Eq. 21."""
+    cosine = np.cos(b1 * np.radians(series.flip_angle))
+    unsaturated = np.exp(-(b1**2) * lineshape.excitation_exponent(series))
+    excitation = _matrix([[cosine, 0, 0], [0, cosine, 0], [0, 0, unsaturated]])  # Eq. 18
+
+    duration = series.pulse.duration if series.pulse else 0.0
+    pulse, pulse_recovery = _evolve(tissue, duration, b1**2 * lineshape.pulse_rate(series.pulse))
+    free, free_recovery = _evolve(tissue, series.repetition_time - duration, 0.0)
+    return np.linalg.solve(
+        np.eye(3) - free @ pulse @ excitation, free @ pulse_recovery + free_recovery
+    )[..., 0]
+
+
+def longitudinal_matrix(tissue: Tissue, saturation_rate: Value = 0.0) -> np.ndarray:
+    """A_z of Eq. 13."""
+    k_fr, k_rf = tissue.k_fast_restricted, tissue.k_restricted_fast
+    k_sr, k_rs = tissue.k_slow_restricted, tissue.k_restricted_slow
+    k_sf, k_fs = tissue.k_slow_fast, tissue.k_fast_slow
+    return _matrix(
+        [
+            [-1 / tissue.t1_fast - k_fr - k_fs, k_sf, k_rf],
+            [k_fs, -1 / tissue.t1_slow - k_sr - k_sf, k_rs],
+            [k_fr, k_sr, -1 / tissue.t1_restricted - k_rf - k_rs - saturation_rate],
+        ]
+    )
+
+
+def transverse_matrix(tissue: Tissue) -> np.ndarray:
+    """A_xy of Eq. 12, acting on Mx + iMy, with the slow pool on resonance."""
+    k_sf, k_fs = tissue.k_slow_fast, tissue.k_fast_slow
+    precession = 2j * np.pi * tissue.fast_shift if np.any(tissue.fast_shift) else 0.0
+    return _matrix(
+        [
+            [-1 / tissue.t2star_fast - k_fs - precession, k_sf],
+            [k_fs, -1 / tissue.t2star_slow - k_sf],
+        ]
+    )
+
+
+def _evolve(tissue: Tissue, time: float, saturation_rate: Value) -> tuple[np.ndarray, np.ndarray]:
+    """Eq. 15 as a propagator and a recovery term: Mz(t) = propagator @ Mz(0) + recovery."""
+    a_z = longitudinal_matrix(tissue, saturation_rate)
+    equilibrium = _matrix(
+        [
+            [tissue.m0 * tissue.f_fast / tissue.t1_fast],
+            [tissue.m0 * tissue.f_slow / tissue.t1_slow],
+            [tissue.m0 * tissue.f_restricted / tissue.t1_restricted],
+        ]
+    )
+    propagator = expm(a_z * time) if time else np.eye(3)
+    return propagator, (propagator - np.eye(3)) @ np.linalg.solve(a_z, equilibrium)
+
+
+def _matrix(rows: Sequence[Sequence[Value | complex]]) -> np.ndarray:
+    entries = np.broadcast_arrays(*(entry for row in rows for entry in row))
+    return np.stack(entries, axis=-1).reshape(*entries[0].shape, len(rows), len(rows[0]))

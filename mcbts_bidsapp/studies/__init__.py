@@ -1,0 +1,1 @@
+"""Simulation studies: phantoms, validation and protocol design."""
