@@ -1,22 +1,77 @@
 """How kernels are compiled: cached, free of the GIL, and with NumPy's rules for dividing by 0."""
 
+import hashlib
+import os
+import shutil
+import sys
+import tempfile
 from collections.abc import Callable
-from typing import TypeVar, cast
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite import binding as llvm
+
+from ..caches import cache_root, is_writable
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
 # Sums may be reordered and fused, but NaN and infinity keep their meaning.
-_FAST_MATH = {"contract", "reassoc", "arcp", "nsz"}
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc", "nsz"},
+    "no_cfunc_wrapper": True,
+}
 
 
 def kernel(function: Function) -> Function:
-    compiled = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=_FAST_MATH)
-    return cast(Function, compiled(function))
+    """A compiled function that Python calls."""
+    folder = _kernel_cache()
+    settings: Any = numba.config
+    users_choice, settings.CACHE_DIR = settings.CACHE_DIR, str(folder or "")
+    try:
+        return cast(Function, numba.njit(cache=bool(folder), nogil=True, **_OPTIONS)(function))
+    finally:
+        settings.CACHE_DIR = users_choice
+
+
+def helper(function: Function) -> Function:
+    """A compiled function that only kernels call. It is cached as part of them."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
 def inlined(function: Function) -> Function:
-    """For small helpers of a kernel: a loop that still holds a call cannot be vectorised."""
-    compiled = numba.njit(forceinline=True, error_model="numpy", fastmath=_FAST_MATH)
+    """A helper so small that a call would cost more than its work."""
+    compiled = numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
     return cast(Function, compiled(function))
+
+
+@cache
+def _kernel_cache() -> Path | None:
+    """A folder for this CPU and this source alone, seeded with precompiled kernels if any fit.
+
+    numba's own index names the CPU, but two unlike nodes that write it at once can cross their
+    entries. It also misses changes to a helper in another file.
+    """
+    chosen = os.environ.get("NUMBA_CACHE_DIR")
+    root = Path(chosen) if chosen and is_writable(Path(chosen)) else cache_root()
+    if root is None:
+        return None
+    folder = root / f"kernels-{_fingerprint()}"
+    if (precompiled := os.environ.get("MCBTS_PRECOMPILED")) and not folder.exists():
+        with suppress(OSError), tempfile.TemporaryDirectory(dir=root) as staging:
+            shutil.copytree(Path(precompiled) / folder.name, Path(staging) / folder.name)
+            (Path(staging) / folder.name).rename(folder)
+    return folder if is_writable(folder) else None
+
+
+def _fingerprint() -> str:
+    target = [os.environ.get(name) for name in ("NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES")]
+    host = (llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten())
+    digest = hashlib.sha256(repr((target, host, numba.__version__, sys.version)).encode())
+    package = Path(__file__).parents[1]
+    for source in (Path(__file__), *sorted(package.glob("*/kernels/*.py"))):
+        digest.update(source.read_bytes())
+    return digest.hexdigest()[:16]

@@ -107,6 +107,11 @@ class Protocol:
         return sum(len(series.echo_times) for series in self.series)
 
     @property
+    def echo_times(self) -> tuple[float, ...]:
+        """The echo time of each magnitude."""
+        return tuple(time for series in self.series for time in series.echo_times)
+
+    @property
     def slices(self) -> tuple[slice, ...]:
         """Where each series lies in a voxel's signals."""
         ends = accumulate((len(series.echo_times) for series in self.series), initial=0)

@@ -1,0 +1,162 @@
+"""Steps 2 and 3: the maximum a posteriori three-pool fit, with its uncertainty."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import chdtri
+
+from ..parallel import Progress, for_each_chunk
+from ..physics.lineshape import SUPER_LORENTZIAN, Lineshape
+from ..physics.protocol import Protocol
+from ..physics.tissue import PARAMETERS
+from .posterior import Posterior, Voxels, find_posterior
+from .priors import DEFAULT_SERIES_GAIN, Priors
+from .status import Status
+from .two_pool import TWO_POOL_NAMES, fit_two_pool, two_pool_priors
+from .uncertainty import Estimate, propagate
+
+MAX_POINTS = 1024  # magnitudes per voxel; the kernel keeps its work on the stack
+PLAUSIBLE_B1 = (0.2, 2.0)
+LOW_SIGNAL = 3.0  # the mean signal, in noise SDs
+POOR_FIT_CHANCE = 1e-4  # that noise alone would flag a voxel
+_CHUNK = 2048
+
+
+@dataclass(frozen=True)
+class ThreePoolFit:
+    """Arrays with one entry per voxel, NaN where the fit failed.
+
+    The dictionaries are keyed by parameter name, and hold step 2's `twopool_*` as well.
+    """
+
+    values: dict[str, np.ndarray]
+    sd: dict[str, np.ndarray]
+    data_share: dict[str, np.ndarray]
+    status: np.ndarray  # of Status: 1 is good
+    residual: np.ndarray  # RMS, over the noise SD
+    cost: np.ndarray  # -2 log posterior, up to a constant
+
+
+def fit_three_pool(
+    signals: ArrayLike,
+    protocol: Protocol,
+    sigma: ArrayLike,
+    b1: ArrayLike = 1.0,
+    priors: str | Priors = "brain",
+    series_gain: float = DEFAULT_SERIES_GAIN,
+    threads: int = 1,
+    *,
+    noise_floor: ArrayLike | None = None,
+    lineshape: Lineshape = SUPER_LORENTZIAN,
+    progress: Progress | None = None,
+) -> ThreePoolFit:
+    """Fit magnitudes of shape (voxels, protocol.size). A bad voxel is flagged, never raised.
+
+    `sigma` is the noise SD and `b1` the transmit field relative to nominal: each a number, or
+    one per voxel. `priors` is "brain", "cartilage", "simulation" or a `Priors`. `series_gain`
+    is the prior SD of each series' relative scale. `noise_floor` is the noise SD that lifts weak
+    magnitudes: by default `sigma`, more for averaged magnitudes, and 0 for Gaussian noise.
+    """
+    table = np.atleast_2d(np.asarray(signals))
+    _check(table, protocol, sigma, series_gain)
+    count = len(table)
+    noise, field = _per_voxel("sigma", sigma, count), _per_voxel("b1", b1, count)
+    floor = noise if noise_floor is None else _per_voxel("noise_floor", noise_floor, count)
+    beliefs = Priors.preset(priors) if isinstance(priors, str) else priors
+
+    def blank() -> np.ndarray:
+        return np.full(count, np.nan, dtype=np.result_type(table.dtype, np.float32))
+
+    values, sd, share = ({n: blank() for n in (*PARAMETERS, *TWO_POOL_NAMES)} for _ in range(3))
+    fit = ThreePoolFit(values, sd, share, np.zeros(count, np.uint8), blank(), blank())
+
+    def fit_chunk(chunk: slice) -> None:
+        with np.errstate(all="ignore"):
+            scaled = np.divide(table[chunk].T, noise[chunk], dtype=float, order="C")
+            voxels = Voxels(scaled, floor[chunk] / noise[chunk], field[chunk].astype(float))
+            fit.status[chunk] = status = _screen(voxels, noise[chunk], protocol)
+            usable = status < Status.NOT_CONVERGED
+            if usable.any():
+                voxels = Voxels(scaled[:, usable], voxels.floor[usable], voxels.b1[usable])
+                indices = chunk.start + np.flatnonzero(usable)
+                steps = _fit(voxels, protocol, beliefs, series_gain, lineshape)
+                _record(fit, indices, *steps, beliefs, noise[indices], protocol.size)
+
+    for_each_chunk(fit_chunk, count, _CHUNK, threads, progress)
+    return fit
+
+
+def _check(table: np.ndarray, protocol: Protocol, sigma: ArrayLike, series_gain: float) -> None:
+    if table.ndim != 2 or table.shape[1] != protocol.size:
+        raise ValueError(f"signals must have shape (voxels, {protocol.size}), not {table.shape}")
+    if table.dtype.kind not in "fiu":
+        raise ValueError(f"signals must be real magnitudes, not {table.dtype}")
+    if protocol.size > MAX_POINTS:
+        raise ValueError(f"a protocol may have at most {MAX_POINTS} magnitudes per voxel")
+    if np.ndim(sigma) == 0 and not 0 < np.asarray(sigma) < np.inf:
+        raise ValueError(f"sigma must be positive and finite, not {sigma!r}")
+    if not (math.isfinite(series_gain) and series_gain >= 0):
+        raise ValueError(f"series_gain must be 0 or more, not {series_gain}")
+
+
+def _per_voxel(name: str, value: ArrayLike, count: int) -> np.ndarray:
+    array = np.asarray(value)
+    if array.shape not in ((), (count,)):
+        raise ValueError(f"{name} must be a number or have shape ({count},), not {array.shape}")
+    return np.broadcast_to(array, count)
+
+
+def _screen(voxels: Voxels, noise: np.ndarray, protocol: Protocol) -> np.ndarray:
+    """The status that can be told without fitting."""
+    present = (np.abs(voxels.signals) < 1e12).all(axis=0) & (noise > 0) & np.isfinite(voxels.floor)
+    for points in protocol.slices:
+        present &= (voxels.signals[points] > 0).any(axis=0)
+    plausible = (PLAUSIBLE_B1[0] <= voxels.b1) & (voxels.b1 <= PLAUSIBLE_B1[1])
+    weak = voxels.signals.mean(axis=0) < LOW_SIGNAL * np.maximum(voxels.floor, 1)
+    reasons = [Status.NO_DATA, Status.IMPLAUSIBLE_B1, Status.LOW_SIGNAL]
+    return np.select([~present, ~plausible, weak], reasons, Status.GOOD)
+
+
+def _fit(
+    voxels: Voxels, protocol: Protocol, priors: Priors, series_gain: float, lineshape: Lineshape
+) -> tuple[Posterior, Posterior]:
+    two_pool, start = fit_two_pool(voxels, protocol, priors, series_gain, lineshape)
+    return two_pool, find_posterior(
+        voxels, protocol, start, priors.mean, priors.sd, series_gain, lineshape
+    )
+
+
+def _record(
+    fit: ThreePoolFit,
+    indices: np.ndarray,
+    two_pool: Posterior,
+    three_pool: Posterior,
+    priors: Priors,
+    noise: np.ndarray,
+    points: int,
+) -> None:
+    def keep(name: str, estimate: Estimate, posterior: Posterior) -> None:
+        factor = np.where(posterior.converged & three_pool.converged, 1.0, np.nan)
+        unit = noise if name.endswith("m0") else 1.0
+        fit.values[name][indices] = estimate.value * unit * factor
+        fit.sd[name][indices] = estimate.sd * unit * factor
+        fit.data_share[name][indices] = estimate.data_share * factor
+
+    step_3 = propagate(three_pool.coordinates, three_pool.covariance, priors.sd)
+    for name, estimate in step_3.items():
+        keep(name, estimate, three_pool)
+    widths = two_pool_priors(priors).sd
+    step_2 = propagate(two_pool.coordinates, two_pool.covariance, widths, TWO_POOL_NAMES.values())
+    for name, counterpart in TWO_POOL_NAMES.items():
+        keep(name, step_2[counterpart], two_pool)
+
+    fit.residual[indices] = np.sqrt(three_pool.misfit / points)
+    fit.cost[indices] = three_pool.cost
+    poor = three_pool.cost > chdtri(points, POOR_FIT_CHANCE)
+    fit.status[indices] = np.select(
+        [~three_pool.converged, three_pool.at_limit, poor],
+        [Status.NOT_CONVERGED, Status.AT_LIMIT, Status.POOR_FIT],
+        fit.status[indices],
+    )

@@ -1,0 +1,100 @@
+"""Step 2: the two-pool BTS fit at one echo time, which is also the start of step 3.
+
+It is the three-pool model with an empty fast pool, so the same kernel serves both.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..physics.lineshape import Lineshape
+from ..physics.protocol import Protocol
+from .posterior import Posterior, Voxels, find_posterior
+from .priors import COORDINATES, Prior, Priors
+
+T1_RESTRICTED = 1.0  # assumed, as in the paper
+
+# Each two-pool parameter, and the three-pool one that stands for it.
+TWO_POOL_NAMES = {
+    "twopool_m0": "m0",
+    "twopool_t1": "t1_slow",
+    "twopool_f_restricted": "f_restricted",
+    "twopool_k": "k_slow_restricted",
+}
+
+_M0, _MWF, _T2STAR = (COORDINATES.index(name) for name in ("m0", "mwf", "t2star_slow"))
+
+
+def two_pool_priors(priors: Priors) -> Priors:
+    """Broad on T1 and the fraction. One pulse offset cannot give the rate, so its prior is kept."""
+    fixed = {name: Prior(prior.centre, 0.0) for name, prior in priors.parameters.items()}
+    return priors.replace(
+        **fixed
+        | {
+            "t1_slow": Prior(1.0, 1.0),
+            "f_restricted": Prior(0.1, 1.0),
+            "t1_restricted": Prior(T1_RESTRICTED, 0.0),
+            "exchange_slow_restricted": priors.parameters["exchange_slow_restricted"],
+        }
+    )
+
+
+def common_echo_time(protocol: Protocol) -> float:
+    """The first echo time that all series share or, failing that, by which all have begun."""
+    for time in sorted(protocol.echo_times):
+        if all(np.isclose(series.echo_times, time, atol=1e-6).any() for series in protocol.series):
+            return time
+    return max(min(series.echo_times) for series in protocol.series)
+
+
+def fit_two_pool(
+    voxels: Voxels, protocol: Protocol, priors: Priors, series_gain: float, lineshape: Lineshape
+) -> tuple[Posterior, np.ndarray]:
+    """The posterior, whose M0 includes the decay to the common echo time, and step 3's start."""
+    echo_time, times = common_echo_time(protocol), np.array(protocol.echo_times)
+    nearest = [
+        points.start + np.abs(times[points] - echo_time).argmin() for points in protocol.slices
+    ]
+    decay_rate = _decay_rate(voxels.signals, protocol, since=times[nearest].min())
+    signals = voxels.signals[nearest] * np.exp((times[nearest, None] - echo_time) * decay_rate)
+
+    one_echo = Protocol(
+        tuple(replace(series, echo_times=series.echo_times[:1]) for series in protocol.series)
+    )
+    beliefs = two_pool_priors(priors)
+    mean = beliefs.mean
+    mean[_MWF], mean[_T2STAR] = -30.0, 30.0  # no fast pool, and no further decay
+    start = np.repeat(mean[:, None], len(voxels.b1), axis=1)
+    start[_M0] = np.log(np.maximum(signals.mean(axis=0), 1e-3) / _ernst(protocol, voxels.b1))
+    posterior = find_posterior(
+        replace(voxels, signals=signals), one_echo, start, mean, beliefs.sd, series_gain, lineshape
+    )
+
+    start = np.repeat(priors.mean[:, None], len(voxels.b1), axis=1)
+    for name in ("m0", "f_restricted", "t1_slow"):
+        start[COORDINATES.index(name)] = posterior.coordinates[COORDINATES.index(name)]
+    start[_M0] += decay_rate * echo_time
+    start[_T2STAR] = -np.log(decay_rate)
+    return posterior, start
+
+
+def _decay_rate(signals: np.ndarray, protocol: Protocol, since: float) -> np.ndarray:
+    """One R2* per voxel, from straight lines through the log of every series' late echoes."""
+    times = np.array(protocol.echo_times)
+    lever = np.zeros_like(times)
+    for points in protocol.slices:
+        late = times[points] >= since
+        if late.sum() < 2:
+            late[:] = True
+        lever[points][late] = times[points][late] - times[points][late].mean()
+    used = np.flatnonzero(lever)
+    # Not a matrix product: BLAS rounds a voxel differently by its place in the array.
+    slope = (lever[used, None] * np.log(np.maximum(signals[used], 0.5))).sum(axis=0)
+    return np.clip(-slope / max(lever @ lever, 1e-12), 3.0, 300.0)
+
+
+def _ernst(protocol: Protocol, b1: np.ndarray) -> np.ndarray:
+    """The mean signal of plain water with a T1 of 1 s, dimmed as tissue is: a first M0."""
+    flips = np.radians([[series.flip_angle] for series in protocol.series]) * b1
+    recovery = np.exp([[-series.repetition_time] for series in protocol.series])
+    return 0.8 * np.abs(np.sin(flips) * (1 - recovery) / (1 - np.cos(flips) * recovery)).mean(0)
