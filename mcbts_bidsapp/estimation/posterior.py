@@ -1,12 +1,14 @@
 """The posterior mode and covariance in the fit's coordinates: arrays to the kernel and back."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from ..physics.lineshape import Lineshape
 from ..physics.protocol import Protocol
 from .kernels import posterior as compiled
+from .kernels.cholesky import invert
 from .kernels.lanes import WIDTH
 from .kernels.model import Acquisition, Transmit
 from .priors import COORDINATES, LIMITS, to_coordinate
@@ -22,7 +24,7 @@ class Voxels:
 
     signals: np.ndarray
     floor: np.ndarray
-    b1: np.ndarray
+    transmit: Transmit
 
 
 @dataclass(frozen=True)
@@ -31,14 +33,14 @@ class Posterior:
 
     coordinates: np.ndarray
     fitted: list[int]  # the coordinates that are not fixed
-    fitted_covariance: np.ndarray
+    fitted_covariance: np.ndarray  # only its lower triangle is set
     cost: np.ndarray  # -2 log posterior, up to a constant
     misfit: np.ndarray  # the sum of squared residuals
     converged: np.ndarray
     iterations: np.ndarray
 
     def covariance(self, first: str, second: str) -> np.ndarray:
-        row, column = COORDINATES.index(first), COORDINATES.index(second)
+        column, row = sorted((COORDINATES.index(first), COORDINATES.index(second)))
         if row not in self.fitted or column not in self.fitted:
             return np.zeros_like(self.cost)
         return self.fitted_covariance[self.fitted.index(row), self.fitted.index(column)]
@@ -56,27 +58,21 @@ def find_posterior(
     prior_mean: np.ndarray,
     prior_sd: np.ndarray,
     series_gain: float,
-    lineshape: Lineshape,
 ) -> Posterior:
     """Search from `start` (11, voxels). A coordinate whose prior SD is 0 stays at its mean."""
-    count = len(voxels.b1)
+    count = len(voxels.floor)
     fitted = np.flatnonzero(prior_sd > 0)
-    start = np.clip(start, _LOWEST[:, None], _HIGHEST[:, None])
-    start[prior_sd == 0] = prior_mean[prior_sd == 0, None]
+    coordinates = np.clip(start, _LOWEST[:, None], _HIGHEST[:, None])
+    coordinates[prior_sd == 0] = prior_mean[prior_sd == 0, None]
 
-    def padded(table: np.ndarray) -> np.ndarray:
-        table = np.atleast_2d(table)
-        if count % WIDTH:
-            table = np.pad(table, ((0, 0), (0, -count % WIDTH)), mode="edge")
-        return np.ascontiguousarray(table, dtype=float)
-
-    coordinates = padded(start)
-    covariance = np.empty((len(fitted) ** 2, coordinates.shape[1]))
-    summary = np.empty((4, coordinates.shape[1]))
+    size = len(fitted)
+    covariance = np.empty((size**2, count + -count % WIDTH))
+    covariance[:, count:] = np.eye(size).reshape(-1, 1)
+    summary = np.empty((compiled.SUMMARY_ROWS, count))
     compiled.find_modes(
-        tabulate(protocol, lineshape),
-        transmit(protocol, padded(voxels.b1), lineshape),
-        compiled.Observed(padded(voxels.signals), padded(voxels.floor**2)),
+        tabulate(protocol),
+        voxels.transmit,
+        compiled.Observed(np.ascontiguousarray(voxels.signals), voxels.floor[None] ** 2),
         compiled.Belief(
             fitted,
             prior_mean[fitted],
@@ -87,39 +83,42 @@ def find_posterior(
         ),
         compiled.Mode(coordinates, covariance, summary),
     )
+    invert(covariance, size)  # the Laplace approximation
     return Posterior(
-        coordinates=coordinates[:, :count],
+        coordinates=coordinates,
         fitted=fitted.tolist(),
-        fitted_covariance=covariance.reshape(len(fitted), len(fitted), -1)[..., :count],
-        cost=summary[compiled.COST, :count],
-        misfit=summary[compiled.MISFIT, :count],
-        converged=summary[compiled.REMAINING, :count] <= compiled.TOLERANCE,
-        iterations=summary[compiled.ITERATIONS, :count],
+        fitted_covariance=covariance.reshape(size, size, -1)[..., :count],
+        cost=summary[compiled.COST],
+        misfit=summary[compiled.MISFIT],
+        converged=summary[compiled.REMAINING] <= compiled.TOLERANCE,
+        iterations=summary[compiled.ITERATIONS],
     )
 
 
-def tabulate(protocol: Protocol, lineshape: Lineshape) -> Acquisition:
-    timings = [
-        (
-            series.repetition_time,
-            series.pulse.duration if series.pulse else 0.0,
-            lineshape.pulse_rate(series.pulse),
-        )
-        for series in protocol.series
-    ]
-    distinct = sorted(set(timings))
+def tabulate(protocol: Protocol) -> Acquisition:
+    timings = [(series.repetition_time, series.pulse) for series in protocol.series]
     echo_times, time_of_point = np.unique(protocol.echo_times, return_inverse=True)
     return Acquisition(
-        np.array(distinct, dtype=float),
-        np.array([distinct.index(timing) for timing in timings]),
+        np.array([time for time, _ in timings], dtype=float),
+        np.array([pulse.duration if pulse else 0.0 for _, pulse in timings], dtype=float),
+        np.array([True, *(before != after for before, after in pairwise(timings))]),
         np.array([0, *(points.stop for points in protocol.slices)]),
         echo_times,
         time_of_point,
     )
 
 
-def transmit(protocol: Protocol, b1: np.ndarray, lineshape: Lineshape) -> Transmit:
-    """`b1` is a single row."""
-    flips = np.radians([[series.flip_angle] for series in protocol.series]) * b1
+def transmit_at(b1: np.ndarray, protocol: Protocol, lineshape: Lineshape) -> Transmit:
+    """Tables of shape (series, voxels)."""
+    angles, angle_of_series = np.unique(
+        [series.flip_angle for series in protocol.series], return_inverse=True
+    )
+    flips = np.radians(angles[:, None]) * b1
     exponents = np.array([[lineshape.excitation_exponent(series)] for series in protocol.series])
-    return Transmit(b1**2, np.sin(flips), np.cos(flips), np.exp(-exponents * b1**2))
+    rates = np.array([[lineshape.pulse_rate(series.pulse)] for series in protocol.series])
+    return Transmit(
+        np.sin(flips)[angle_of_series],
+        np.cos(flips)[angle_of_series],
+        np.exp(-exponents * b1**2),
+        rates * b1**2,
+    )

@@ -11,7 +11,7 @@ from ..parallel import Progress, for_each_chunk
 from ..physics.lineshape import SUPER_LORENTZIAN, Lineshape
 from ..physics.protocol import Protocol
 from ..physics.tissue import PARAMETERS
-from .posterior import Posterior, Voxels, find_posterior
+from .posterior import Posterior, Voxels, find_posterior, transmit_at
 from .priors import DEFAULT_SERIES_GAIN, Priors
 from .status import Status
 from .two_pool import TWO_POOL_NAMES, fit_two_pool, two_pool_priors
@@ -21,7 +21,7 @@ MAX_POINTS = 1024  # magnitudes per voxel; the kernel keeps its work on the stac
 PLAUSIBLE_B1 = (0.2, 2.0)
 LOW_SIGNAL = 3.0  # the mean signal, in noise SDs
 POOR_FIT_CHANCE = 1e-4  # that noise alone would flag a voxel
-_CHUNK = 2048
+_CHUNK = 6000  # not a power of two, or the rows of a table would compete for cache lines
 
 
 @dataclass(frozen=True)
@@ -75,14 +75,16 @@ def fit_three_pool(
     def fit_chunk(chunk: slice) -> None:
         with np.errstate(all="ignore"):
             scaled = np.divide(table[chunk].T, noise[chunk], dtype=float, order="C")
-            voxels = Voxels(scaled, floor[chunk] / noise[chunk], field[chunk].astype(float))
-            fit.status[chunk] = status = _screen(voxels, noise[chunk], protocol)
-            usable = status < Status.NOT_CONVERGED
-            if usable.any():
-                voxels = Voxels(scaled[:, usable], voxels.floor[usable], voxels.b1[usable])
-                indices = chunk.start + np.flatnonzero(usable)
-                steps = _fit(voxels, protocol, beliefs, series_gain, lineshape)
-                _record(fit, indices, *steps, beliefs, noise[indices], protocol.size)
+            lift = np.divide(floor[chunk], noise[chunk], dtype=float)
+            fit.status[chunk] = status = _screen(scaled, lift, noise[chunk], field[chunk], protocol)
+            usable = np.flatnonzero(status < Status.NOT_CONVERGED)
+            if usable.size:
+                indices = chunk.start + usable
+                transmit = transmit_at(field[indices].astype(float), protocol, lineshape)
+                voxels = Voxels(scaled.take(usable, axis=1), lift[usable], transmit)
+                two_pool, start = fit_two_pool(voxels, protocol, beliefs, series_gain)
+                found = find_posterior(voxels, protocol, start, beliefs.mean, beliefs.sd, series_gain)
+                _record(fit, indices, two_pool, found, beliefs, noise[indices], protocol.size)
 
     for_each_chunk(fit_chunk, count, _CHUNK, threads, progress)
     return fit
@@ -108,24 +110,15 @@ def _per_voxel(name: str, value: ArrayLike, count: int) -> np.ndarray:
     return np.broadcast_to(array, count)
 
 
-def _screen(voxels: Voxels, noise: np.ndarray, protocol: Protocol) -> np.ndarray:
+def _screen(signals: np.ndarray, floor: np.ndarray, noise: np.ndarray, b1: np.ndarray, protocol: Protocol) -> np.ndarray:
     """The status that can be told without fitting."""
-    present = (np.abs(voxels.signals) < 1e12).all(axis=0) & (noise > 0) & np.isfinite(voxels.floor)
+    present = (np.abs(signals) < 1e12).all(axis=0) & (noise > 0) & np.isfinite(floor)
     for points in protocol.slices:
-        present &= (voxels.signals[points] > 0).any(axis=0)
-    plausible = (PLAUSIBLE_B1[0] <= voxels.b1) & (voxels.b1 <= PLAUSIBLE_B1[1])
-    weak = voxels.signals.mean(axis=0) < LOW_SIGNAL * np.maximum(voxels.floor, 1)
+        present &= (signals[points] > 0).any(axis=0)
+    plausible = (PLAUSIBLE_B1[0] <= b1) & (b1 <= PLAUSIBLE_B1[1])
+    weak = signals.mean(axis=0) < LOW_SIGNAL * np.maximum(floor, 1)
     reasons = [Status.NO_DATA, Status.IMPLAUSIBLE_B1, Status.LOW_SIGNAL]
     return np.select([~present, ~plausible, weak], reasons, Status.GOOD)
-
-
-def _fit(
-    voxels: Voxels, protocol: Protocol, priors: Priors, series_gain: float, lineshape: Lineshape
-) -> tuple[Posterior, Posterior]:
-    two_pool, start = fit_two_pool(voxels, protocol, priors, series_gain, lineshape)
-    return two_pool, find_posterior(
-        voxels, protocol, start, priors.mean, priors.sd, series_gain, lineshape
-    )
 
 
 def _record(
@@ -138,11 +131,15 @@ def _record(
     points: int,
 ) -> None:
     def keep(name: str, estimate: Estimate, posterior: Posterior) -> None:
-        factor = np.where(posterior.converged & three_pool.converged, 1.0, np.nan)
         unit = noise if name.endswith("m0") else 1.0
-        fit.values[name][indices] = estimate.value * unit * factor
-        fit.sd[name][indices] = estimate.sd * unit * factor
-        fit.data_share[name][indices] = estimate.data_share * factor
+        failed = indices[~(posterior.converged & three_pool.converged)]
+        for maps, found in (
+            (fit.values, estimate.value * unit),
+            (fit.sd, estimate.sd * unit),
+            (fit.data_share, estimate.data_share),
+        ):
+            maps[name][indices] = found
+            maps[name][failed] = np.nan
 
     step_3 = propagate(three_pool.coordinates, three_pool.covariance, priors.sd)
     for name, estimate in step_3.items():

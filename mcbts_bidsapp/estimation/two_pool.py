@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..physics.lineshape import Lineshape
 from ..physics.protocol import Protocol
 from .posterior import Posterior, Voxels, find_posterior
 from .priors import COORDINATES, Prior, Priors
@@ -41,14 +40,12 @@ def two_pool_priors(priors: Priors) -> Priors:
 
 def common_echo_time(protocol: Protocol) -> float:
     """The first echo time that all series share or, failing that, by which all have begun."""
-    for time in sorted(protocol.echo_times):
-        if all(np.isclose(series.echo_times, time, atol=1e-6).any() for series in protocol.series):
-            return time
-    return max(min(series.echo_times) for series in protocol.series)
+    trains = [{round(time, 6) for time in series.echo_times} for series in protocol.series]
+    return min(set.intersection(*trains), default=max(min(train) for train in trains))
 
 
 def fit_two_pool(
-    voxels: Voxels, protocol: Protocol, priors: Priors, series_gain: float, lineshape: Lineshape
+    voxels: Voxels, protocol: Protocol, priors: Priors, series_gain: float
 ) -> tuple[Posterior, np.ndarray]:
     """The posterior, whose M0 includes the decay to the common echo time, and step 3's start."""
     echo_time, times = common_echo_time(protocol), np.array(protocol.echo_times)
@@ -64,13 +61,13 @@ def fit_two_pool(
     beliefs = two_pool_priors(priors)
     mean = beliefs.mean
     mean[_MWF], mean[_T2STAR] = -30.0, 30.0  # no fast pool, and no further decay
-    start = np.repeat(mean[:, None], len(voxels.b1), axis=1)
-    start[_M0] = np.log(np.maximum(signals.mean(axis=0), 1e-3) / _ernst(protocol, voxels.b1))
+    start = np.repeat(mean[:, None], len(voxels.floor), axis=1)
+    start[_M0] = np.log(np.maximum(signals.mean(axis=0), 1e-3) / _ernst(protocol, voxels))
     posterior = find_posterior(
-        replace(voxels, signals=signals), one_echo, start, mean, beliefs.sd, series_gain, lineshape
+        replace(voxels, signals=signals), one_echo, start, mean, beliefs.sd, series_gain
     )
 
-    start = np.repeat(priors.mean[:, None], len(voxels.b1), axis=1)
+    start = np.repeat(priors.mean[:, None], len(voxels.floor), axis=1)
     for name in ("m0", "f_restricted", "t1_slow"):
         start[COORDINATES.index(name)] = posterior.coordinates[COORDINATES.index(name)]
     start[_M0] += decay_rate * echo_time
@@ -93,8 +90,8 @@ def _decay_rate(signals: np.ndarray, protocol: Protocol, since: float) -> np.nda
     return np.clip(-slope / max(lever @ lever, 1e-12), 3.0, 300.0)
 
 
-def _ernst(protocol: Protocol, b1: np.ndarray) -> np.ndarray:
+def _ernst(protocol: Protocol, voxels: Voxels) -> np.ndarray:
     """The mean signal of plain water with a T1 of 1 s, dimmed as tissue is: a first M0."""
-    flips = np.radians([[series.flip_angle] for series in protocol.series]) * b1
+    sine, cosine = voxels.transmit.sine, voxels.transmit.cosine
     recovery = np.exp([[-series.repetition_time] for series in protocol.series])
-    return 0.8 * np.abs(np.sin(flips) * (1 - recovery) / (1 - np.cos(flips) * recovery)).mean(0)
+    return 0.8 * np.abs(sine * (1 - recovery) / (1 - cosine * recovery)).mean(0)

@@ -1,18 +1,20 @@
 """A numba number type that holds one float64 for each of several voxels.
 
 Code written with it reads as the scalar mathematics, and compiles to one vector instruction per
-operation whatever the compiler's auto-vectoriser would have made of it. No operation mixes
+operation whatever the compiler's auto-vectoriser would have made of it. Only `total` mixes
 lanes, so a voxel's result does not depend on its neighbours in the batch.
 """
 
 import math
 import operator
 from collections.abc import Callable
+from functools import reduce
+from itertools import accumulate
 from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import types
-from numba.core.cgutils import get_item_pointer, get_or_insert_function
+from numba.core.cgutils import get_item_pointer, get_or_insert_function, unpack_tuple
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from ..compiled import inlined
@@ -90,8 +92,6 @@ _unary(operator.neg, _lanes, lambda builder, value: builder.fneg(value))
 _unary(abs, _lanes, lambda builder, value: _call(builder, "fabs", value))
 _unary(math.sqrt, _lanes, lambda builder, value: _call(builder, "sqrt", value))
 
-type_callable(operator.and_)(lambda context: lambda a, b: _mask if a == b == _mask else None)
-lower_builtin(operator.and_, _mask, _mask)(lambda context, builder, _, masks: builder.and_(*masks))
 
 
 @intrinsic
@@ -112,12 +112,36 @@ def where(typing: Any, mask: Any, if_true: Any, if_false: Any) -> Any:
 
 
 @intrinsic
-def any_lane(typing: Any, mask: Any) -> Any:
+def get_lane(typing: Any, lanes: Any, lane: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        bits = builder.bitcast(values[0], ir.IntType(WIDTH))
-        return builder.icmp_unsigned("!=", bits, bits.type(0))
+        return builder.extract_element(*values)
 
-    return types.boolean(mask), lower
+    return types.float64(_lanes, types.intp), lower
+
+
+@intrinsic
+def with_lane(typing: Any, lanes: Any, lane: Any, number: Any) -> Any:
+    """A copy with one lane replaced. A blend, since an insertion would stall in memory."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        wanted = _spread(context, builder, values[1], types.intp)
+        chosen = builder.fcmp_ordered("==", wanted, _DOUBLES([float(n) for n in range(WIDTH)]))
+        return builder.select(chosen, _spread(context, builder, values[2], types.float64), values[0])
+
+    return _lanes(_lanes, types.intp, types.float64), lower
+
+
+@intrinsic
+def total(typing: Any, value: Any) -> Any:
+    """The sum across lanes, for kernels whose lanes are neighbouring entries of one voxel."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        double = ir.DoubleType()
+        name, kind = f"llvm.vector.reduce.fadd.v{WIDTH}f64", ir.FunctionType(double, [double, _DOUBLES])
+        summation = get_or_insert_function(builder.module, kind, name)
+        return builder.call(summation, [double(-0.0), values[0]], fastmath=("reassoc",))
+
+    return types.float64(_lanes), lower
 
 
 def _address(context: Any, builder: Any, kind: Any, values: Any) -> Any:
@@ -151,13 +175,20 @@ def store(typing: Any, table: Any, row: Any, first: Any, value: Any) -> Any:
 
 
 @intrinsic
-def stack_memory(typing: Any, count: Any, example: Any) -> Any:
-    """Room for `count` values like `example`, until the calling function returns."""
+def stack_array(typing: Any, shape: Any, example: Any) -> Any:
+    """An unset array of values like `example`. It lasts until the calling function returns."""
+    kind = types.Array(example, len(shape), "C")
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.alloca(context.get_data_type(example), size=values[0])
+        lengths, element = unpack_tuple(builder, values[0]), context.get_data_type(example)
+        itemsize = context.get_constant(types.intp, context.get_abi_sizeof(element))
+        strides = list(accumulate(lengths[:0:-1], builder.mul, initial=itemsize))[::-1]
+        memory = builder.alloca(element, size=reduce(builder.mul, lengths))
+        array = context.make_array(kind)(context, builder)
+        context.populate_array(array, data=memory, shape=lengths, strides=strides, itemsize=itemsize, meminfo=None)
+        return array._getvalue()
 
-    return types.CPointer(example)(types.intp, example), lower
+    return kind(types.UniTuple(types.intp, len(shape)), example), lower
 
 
 @intrinsic

@@ -10,34 +10,34 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import carray
 
 from ..compiled import helper, inlined
 from . import algebra as la
 from .algebra import Matrix, Vector
-from .lanes import Lanes, exp, load, spread, stack_memory
+from .lanes import Lanes, exp, spread, stack_array
 
 # Positions in priors.COORDINATES.
 M0, F_RESTRICTED, MWF, T1_F, T1_S, T1_R, K_FR, K_SR, K_SF, T2_F, T2_S = range(11)
 
 
 class Acquisition(NamedTuple):
-    """A protocol as tables. Series that differ only in flip angle share a timing."""
+    """A protocol as arrays."""
 
-    timings: np.ndarray  # rows of repetition time, pulse duration, saturation rate
-    timing_of_series: np.ndarray
+    repetition_times: np.ndarray
+    pulse_durations: np.ndarray
+    new_timing: np.ndarray  # False where a series can reuse the propagators of the one before
     series_starts: np.ndarray  # series s holds points series_starts[s] to series_starts[s + 1]
     echo_times: np.ndarray  # the distinct ones
     time_of_point: np.ndarray
 
 
 class Transmit(NamedTuple):
-    """What B1+ does, in tables with one column per voxel and, but for the first, one row per series."""
+    """What B1+ does to each series."""
 
-    b1_squared: np.ndarray
-    sine: np.ndarray
-    cosine: np.ndarray
-    unsaturated: np.ndarray  # what the excitation leaves of the restricted pool
+    sine: Any
+    cosine: Any
+    unsaturated: Any  # what the excitation leaves of the restricted pool
+    saturation: Any  # the rate during the pulse
 
 
 class System(NamedTuple):
@@ -55,20 +55,19 @@ def evaluate(
     fitted: np.ndarray,
     acquisition: Acquisition,
     transmit: Transmit,
-    first: int,
     slopes: Any,
 ) -> None:
-    """Fill slopes[column, point] for the voxels from `first` on; column j is along fitted[j]."""
+    """Fill slopes[column, point] for the voxels in the lanes; column j is along fitted[j]."""
     columns, pair = len(fitted), (spread(0.0), spread(0.0))
-    series_count, time_count = len(acquisition.timing_of_series), len(acquisition.echo_times)
+    series_count, time_count = len(acquisition.new_timing), len(acquisition.echo_times)
     tissue = _tissue(coordinates)
-    systems = carray(stack_memory(columns, _system(tissue, fitted[0])), columns)
-    excited = carray(stack_memory(series_count * columns, pair), (series_count, columns))
-    readout = carray(stack_memory(time_count * columns, pair), (time_count, columns))
+    systems = stack_array((columns,), _system(tissue, fitted[0]))
+    excited = stack_array((series_count, columns), pair)
+    readout = stack_array((time_count, columns), pair)
 
     for column in range(columns):
         systems[column] = _system(tissue, fitted[column])
-    _excite(exp(coordinates[M0]), systems, fitted, acquisition, transmit, first, excited)
+    _excite(exp(coordinates[M0]), systems, fitted, acquisition, transmit, excited)
     _decay(systems, fitted, acquisition.echo_times, readout)
 
     for series in range(series_count):
@@ -140,41 +139,40 @@ def _excite(
     fitted: np.ndarray,
     acquisition: Acquisition,
     transmit: Transmit,
-    first: int,
     excited: Any,
 ) -> None:
     """Eq. 19: the transverse water magnetization of each series just after excitation."""
     system, zero = systems[0], spread(0.0)
-    columns = np.searchsorted(fitted, T2_F)  # the T2* come last, and do not touch Mz
+    columns = len(fitted)
+    while fitted[columns - 1] >= T2_F:  # the T2* come last, and do not touch Mz
+        columns -= 1
     # One repetition takes Mz to cycle[0] @ Mz + cycle[1].
-    cycles = carray(stack_memory(columns, (system.longitudinal, system.root)), columns)
+    cycles = stack_array((columns,), (system.longitudinal, system.root))
     free_modes = la.diagonalize(system.longitudinal)
 
-    for timing in range(len(acquisition.timings)):
-        repetition_time, duration = acquisition.timings[timing, 0], acquisition.timings[timing, 1]
-        if duration > 0:
-            saturation = acquisition.timings[timing, 2] * load(transmit.b1_squared, 0, first)
-            _saturate(systems, saturation, duration, cycles)
-        _relax(systems, free_modes, repetition_time - duration, duration > 0, cycles)
+    for series in range(len(excited)):
+        if acquisition.new_timing[series]:
+            duration = acquisition.pulse_durations[series]
+            if duration > 0:
+                _saturate(systems, transmit.saturation[series], duration, cycles)
+            rest = acquisition.repetition_times[series] - duration
+            _relax(systems, free_modes, rest, duration > 0, cycles)
 
-        for series in range(len(excited)):
-            if acquisition.timing_of_series[series] != timing:
-                continue
-            cosine = load(transmit.cosine, series, first)
-            kept = cosine, cosine, load(transmit.unsaturated, series, first)
-            lost = la.scale_columns(cycles[0][0], (-kept[0], -kept[1], -kept[2]))
-            repeat = la.inverse(la.add_matrices(la.identity(), lost))
-            steady = la.apply(repeat, cycles[0][1])
-            after, tipped = la.times(kept, steady), m0 * load(transmit.sine, series, first)
-            excited[series, 0] = tipped * steady[0], tipped * steady[1]
-            for column in range(1, columns):
-                push = la.add(la.apply(cycles[column][0], after), cycles[column][1])
-                excited[series, column] = (
-                    tipped * la.dot(repeat[0], push),
-                    tipped * la.dot(repeat[1], push),
-                )
-            for column in range(columns, len(fitted)):
-                excited[series, column] = zero, zero
+        cosine = transmit.cosine[series]
+        kept = cosine, cosine, transmit.unsaturated[series]
+        lost = la.scale_columns(cycles[0][0], (-kept[0], -kept[1], -kept[2]))
+        repeat = la.inverse(la.add_matrices(la.identity(), lost))
+        steady = la.apply(repeat, cycles[0][1])
+        after, tipped = la.times(kept, steady), m0 * transmit.sine[series]
+        excited[series, 0] = tipped * steady[0], tipped * steady[1]
+        for column in range(1, columns):
+            push = la.add(la.apply(cycles[column][0], after), cycles[column][1])
+            excited[series, column] = (
+                tipped * la.dot(repeat[0], push),
+                tipped * la.dot(repeat[1], push),
+            )
+        for column in range(columns, len(fitted)):
+            excited[series, column] = zero, zero
 
 
 @helper
@@ -221,7 +219,7 @@ def _decay(systems: Any, fitted: np.ndarray, echo_times: np.ndarray, readout: An
     zero = spread(0.0)
     rate_a, rate_b, cosine, sine = la.jacobi_rotation(*systems[0].transverse)
     weight_a, weight_b = _rotate(cosine, sine, systems[0].root[0], systems[0].root[1])
-    decays = carray(stack_memory(len(echo_times), (zero, zero, zero)), len(echo_times))
+    decays = stack_array(echo_times.shape, (zero, zero, zero))
     for index in range(len(echo_times)):
         time = echo_times[index]
         a, b = exp(rate_a * time), exp(rate_b * time)

@@ -11,10 +11,10 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import carray
 
 from ..compiled import helper, inlined, kernel
-from .lanes import WIDTH, Lanes, any_lane, clip, load, spread, stack_memory, store, where
+from .cholesky import cholesky
+from .lanes import WIDTH, Lanes, clip, get_lane, spread, stack_array, where, with_lane
 from .model import Acquisition, Transmit, evaluate
 
 MAX_ITERATIONS = 100
@@ -34,87 +34,126 @@ class Belief(NamedTuple):
 
 
 class Observed(NamedTuple):
-    """Tables with one column per voxel, in units of its noise SD."""
+    """In units of the noise SD."""
 
-    signals: np.ndarray
-    floor_squared: np.ndarray  # the Rician floor lifts a signal s to √(s² + floor²)
+    signals: Any
+    floor_squared: Any  # one row; the Rician floor lifts a signal s to √(s² + floor²)
 
 
 class Mode(NamedTuple):
-    """Tables with one column per voxel. `coordinates` holds the start on entry."""
+    """Where a search stands."""
 
-    coordinates: np.ndarray
-    covariance: np.ndarray  # of the fitted coordinates, flattened
-    summary: np.ndarray  # rows as below
+    coordinates: Any  # all eleven
+    normal: Any  # half the Hessian in a lower triangle, and the downhill direction in a last row
+    summary: Any  # rows as below
 
 
-COST, MISFIT, REMAINING, ITERATIONS = range(4)
+COST, MISFIT, REMAINING, ITERATIONS, _DAMPING, _PROMISED = range(6)
+SUMMARY_ROWS = 6
+_FRESH = (math.inf, math.nan, math.inf, 0.0, 0.0, 1.0)
 
 
 @kernel
 def find_modes(
-    acquisition: Acquisition, transmit: Transmit, observed: Observed, belief: Belief, mode: Mode
+    acquisition: Acquisition, transmit: Transmit, observed: Observed, belief: Belief, modes: Mode
 ) -> None:
-    """The number of voxels must be a multiple of WIDTH."""
-    for first in range(0, observed.signals.shape[1], WIDTH):
-        _search(acquisition, transmit, observed, belief, mode, first)
+    """Search from modes.coordinates. The arrays have the voxels along their last axis.
+
+    Each lane takes the next voxel as soon as its own is done, so none waits for a slow one.
+    """
+    size, zero = len(belief.fitted), spread(0.0)
+    series, points = (len(transmit.sine),), (len(observed.signals),)
+    in_transmit = Transmit(
+        stack_array(series, zero),
+        stack_array(series, zero),
+        stack_array(series, zero),
+        stack_array(series, zero),
+    )
+    in_view = Observed(stack_array(points, zero), stack_array((1,), zero))
+    trial = stack_array((len(modes.coordinates),), zero)
+    best = Mode(
+        stack_array(trial.shape, zero),
+        stack_array((size + 1, size), zero),
+        stack_array((SUMMARY_ROWS,), zero),
+    )
+    voxel_in = stack_array((WIDTH,), size)
+    count, waiting, finished = observed.signals.shape[1], 0, 0
+
+    while finished < count:
+        for lane in range(WIDTH):
+            if waiting >= WIDTH:
+                if voxel_in[lane] >= count or _is_searching(best.summary, lane):
+                    continue
+                _retire(best, lane, modes, voxel_in[lane])
+                finished += 1
+            voxel_in[lane], voxel = waiting, min(waiting, count - 1)  # idle lanes repeat the last
+            waiting += 1
+            for table in range(len(transmit)):
+                _admit(transmit[table], voxel, in_transmit[table], lane)
+            for table in range(len(observed)):
+                _admit(observed[table], voxel, in_view[table], lane)
+            _admit(modes.coordinates, voxel, trial, lane)
+            for row in range(SUMMARY_ROWS):
+                best.summary[row] = with_lane(best.summary[row], lane, _FRESH[row])
+        _iterate(acquisition, in_transmit, in_view, belief, best, trial)
+
+
+@inlined
+def _is_searching(summary: Any, lane: int) -> bool:
+    remaining, iterations = get_lane(summary[REMAINING], lane), get_lane(summary[ITERATIONS], lane)
+    return bool(remaining > TOLERANCE and iterations < MAX_ITERATIONS)
+
+
+@inlined
+def _admit(table: np.ndarray, voxel: int, rows: Any, lane: int) -> None:
+    for row in range(len(rows)):
+        rows[row] = with_lane(rows[row], lane, table[row, voxel])
+
+
+@inlined
+def _retire(best: Mode, lane: int, modes: Mode, voxel: int) -> None:
+    for row in range(len(best.coordinates)):
+        modes.coordinates[row, voxel] = get_lane(best.coordinates[row], lane)
+    for row in range(SUMMARY_ROWS):
+        modes.summary[row, voxel] = get_lane(best.summary[row], lane)
+    size = best.normal.shape[1]
+    for row in range(size):
+        for column in range(row + 1):
+            modes.normal[row * size + column, voxel] = get_lane(best.normal[row, column], lane)
 
 
 @helper
-def _search(
+def _iterate(
     acquisition: Acquisition,
     transmit: Transmit,
     observed: Observed,
     belief: Belief,
-    mode: Mode,
-    first: int,
+    best: Mode,
+    trial: Any,
 ) -> None:
-    size, points, zero = len(belief.fitted), len(observed.signals), spread(0.0)
-    trial = carray(stack_memory(len(mode.coordinates), zero), len(mode.coordinates))
-    best, step = carray(stack_memory(size, zero), size), carray(stack_memory(size, zero), size)
-    slopes = carray(stack_memory(size * points, zero), (size, points))
-    # Normal equations: half the Hessian in the lower triangle, the downhill direction below it.
-    shape, entries = (size + 1, size), (size + 1) * size
-    trial_normal = carray(stack_memory(entries, zero), shape)
-    normal = carray(stack_memory(entries, zero), shape)
-    factor = carray(stack_memory(entries, zero), shape)
+    """Weigh the trial, keep it where it is better, and put the next in its place."""
+    size, summary, zero = len(belief.fitted), best.summary, spread(0.0)
+    slopes = stack_array((size, len(observed.signals)), zero)
+    normal, step = stack_array((size + 1, size), zero), stack_array((size,), zero)
 
-    for index in range(len(trial)):
-        trial[index] = load(mode.coordinates, index, first)
+    evaluate(trial, belief.fitted, acquisition, transmit, slopes)
+    cost, misfit = _linearize(trial, slopes, acquisition.series_starts, observed, belief, normal)
+    summary[_DAMPING] = _adapt(summary[_DAMPING], (summary[COST] - cost) / summary[_PROMISED])
+    # A new voxel's first trial is always kept, or the lane would hold the last voxel's results.
+    better = where(summary[ITERATIONS] > 0.0, cost - summary[COST], -1.0) < 0.0
+    summary[ITERATIONS] += 1.0
+    summary[COST] = where(better, cost, summary[COST])
+    summary[MISFIT] = where(better, misfit, summary[MISFIT])
+    for row in range(len(trial)):
+        best.coordinates[row] = where(better, trial[row], best.coordinates[row])
     for column in range(size):
-        best[column] = trial[belief.fitted[column]]
         for row in range(column, size + 1):
-            normal[row, column] = spread(np.nan)
-    cost, misfit, remaining = spread(np.inf), spread(np.nan), spread(np.inf)
-    damping, promised, iterations = zero, spread(1.0), zero
+            best.normal[row, column] = where(better, normal[row, column], best.normal[row, column])
 
-    for _ in range(MAX_ITERATIONS):
-        searching = remaining > TOLERANCE
-        if not any_lane(searching):
-            break
-        iterations += where(searching, 1.0, 0.0)
-        evaluate(trial, belief.fitted, acquisition, transmit, first, slopes)
-        trial_cost, trial_misfit = _linearize(
-            trial, slopes, acquisition.series_starts, observed, belief, first, trial_normal
-        )
-        damping = where(searching, _adapt(damping, (cost - trial_cost) / promised), damping)
-        better = searching & (trial_cost < cost)
-        cost, misfit = where(better, trial_cost, cost), where(better, trial_misfit, misfit)
-        for column in range(size):
-            best[column] = where(better, trial[belief.fitted[column]], best[column])
-            for row in range(column, size + 1):
-                normal[row, column] = where(better, trial_normal[row, column], normal[row, column])
-        promised, remaining = _propose(normal, damping, best, belief, factor, step)
-        for column in range(size):
-            trial[belief.fitted[column]] = clip(
-                best[column] + step[column], belief.lowest[column], belief.highest[column]
-            )
-
+    summary[_PROMISED], summary[REMAINING] = _propose(best, summary[_DAMPING], belief, normal, step)
     for column in range(size):
-        store(mode.coordinates, belief.fitted[column], first, best[column])
-    _store_covariance(normal, factor, mode.covariance, first)
-    for row, value in enumerate((cost, misfit, remaining, iterations)):
-        store(mode.summary, row, first, value)
+        moved = best.coordinates[belief.fitted[column]] + step[column]
+        trial[belief.fitted[column]] = clip(moved, belief.lowest[column], belief.highest[column])
 
 
 @inlined
@@ -131,16 +170,15 @@ def _linearize(
     series_starts: np.ndarray,
     observed: Observed,
     belief: Belief,
-    first: int,
     normal: Any,
 ) -> tuple[Lanes, Lanes]:
     """Fill the normal equations; return the cost, and its part that is squared residuals."""
     size, points = slopes.shape
     zero = spread(0.0)
-    model = carray(stack_memory(points, zero), points)
-    lift = carray(stack_memory(points, zero), points)
-    residual = carray(stack_memory(points, zero), points)
-    floor_squared = load(observed.floor_squared, 0, first) + 1e-30
+    model = stack_array((points,), zero)
+    lift = stack_array((points,), zero)
+    residual = stack_array((points,), zero)
+    floor_squared = observed.floor_squared[0] + 1e-30
     gain_variance = belief.series_gain**2
     penalty, misfit = zero, zero
     for column in range(size):
@@ -154,13 +192,13 @@ def _linearize(
         for point in echoes:
             model[point] = math.sqrt(slopes[0, point] * slopes[0, point] + floor_squared)
             energy += model[point] * model[point]
-            overlap += model[point] * (load(observed.signals, point, first) - model[point])
+            overlap += model[point] * (observed.signals[point] - model[point])
         freedom = 1.0 + gain_variance * energy
         pull = overlap / freedom
         gain = 1.0 + gain_variance * pull
         penalty += gain_variance * pull * pull
         for point in echoes:
-            residual[point] = load(observed.signals, point, first) - gain * model[point]
+            residual[point] = observed.signals[point] - gain * model[point]
             misfit += residual[point] * residual[point]
             lift[point] = gain * slopes[0, point] / model[point]
         # A free gain is a rank-one term in the series' covariance; this whitens against it.
@@ -202,21 +240,22 @@ def _multiply_out(slopes: Any, normal: Any) -> None:
 
 @helper
 def _propose(
-    normal: Any, damping: Lanes, position: Any, belief: Belief, factor: Any, step: Any
+    best: Mode, damping: Lanes, belief: Belief, factor: Any, step: Any
 ) -> tuple[Lanes, Lanes]:
     """Fill `step`; return the fall in cost that it promises, and a bound on any step's."""
-    size, zero = len(step), spread(0.0)
+    size, normal, zero = len(step), best.normal, spread(0.0)
     for column in range(size):
         for row in range(column, size + 1):
             factor[row, column] = normal[row, column]
+        position = best.coordinates[belief.fitted[column]]
         room = where(
             normal[size, column] > 0.0,
-            belief.highest[column] - position[column],
-            position[column] - belief.lowest[column],
+            belief.highest[column] - position,
+            position - belief.lowest[column],
         )
         # A coordinate that presses against its limit is held there.
         factor[column, column] += where(room > 0.0, damping * _stiffness(belief, column), 1e20)
-    _cholesky(factor)
+    cholesky(factor)
 
     descent, held_back, longest = zero, zero, spread(MAX_STEP)
     for column in range(size - 1, -1, -1):
@@ -237,39 +276,3 @@ def _propose(
 def _stiffness(belief: Belief, column: int) -> float:
     """Damping acts as a narrower prior, centred on the present position."""
     return max(belief.precision[column], 1.0)
-
-
-@helper
-def _cholesky(matrix: Any) -> None:
-    """In place, with reciprocals on the diagonal. Rows below the square are forward-solved."""
-    rows, size = matrix.shape
-    for column in range(size):
-        for row in range(column, rows):
-            total = matrix[row, column]
-            for inner in range(column):
-                total -= matrix[row, inner] * matrix[column, inner]
-            if row == column:
-                matrix[row, column] = 1.0 / math.sqrt(total)
-            else:
-                matrix[row, column] = total * matrix[column, column]
-
-
-@helper
-def _store_covariance(normal: Any, inverse: Any, covariance: np.ndarray, first: int) -> None:
-    """The Laplace approximation. `normal` is overwritten, and `inverse` is scratch."""
-    size = normal.shape[1]
-    _cholesky(normal)
-    for column in range(size):
-        inverse[column, column] = normal[column, column]
-        for row in range(column + 1, size):
-            total = spread(0.0)
-            for inner in range(column, row):
-                total -= normal[row, inner] * inverse[inner, column]
-            inverse[row, column] = total * normal[row, row]
-    for row in range(size):
-        for column in range(row + 1):
-            total = spread(0.0)
-            for inner in range(row, size):
-                total += inverse[inner, row] * inverse[inner, column]
-            store(covariance, row * size + column, first, total)
-            store(covariance, column * size + row, first, total)
