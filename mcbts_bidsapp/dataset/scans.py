@@ -72,13 +72,21 @@ class OffsetPair:
 class BtsScan:
     series: tuple[SeriesFiles, ...]  # baselines by flip angle, then those with the pulse
     pair: OffsetPair | None
-    b1_map: Path | None  # set when there is no pair, or when the user gives one
+    opposites: tuple[SeriesFiles, ...] = ()  # at the other offset, and not fitted
+    b1_map: Path | None = None  # set when there is no pair
     field_strength: float | None = None
     assumptions: tuple[str, ...] = ()  # values that no sidecar gave, and where they came from
 
     @property
     def protocol(self) -> Protocol:
         return Protocol(tuple(files.series for files in self.series))
+
+    @property
+    def paths(self) -> tuple[Path, ...]:
+        """The images that the maps come from."""
+        used = (*self.series, *([self.pair.opposite] if self.pair else []))
+        b1_map = (self.b1_map,) if self.b1_map else ()
+        return tuple(path for files in used for path in files.paths) + b1_map
 
 
 @dataclass(frozen=True)
@@ -112,4 +120,10 @@ class ScanSet:
     mask: Path | None = None
     segmentation: Segmentation | None = None
     warnings: tuple[str, ...] = ()
-    inputs: tuple[Path, ...] = ()  # every image, sidecar and table that the results depend on
+
+    @property
+    def paths(self) -> tuple[Path, ...]:
+        """Every image that the results depend on."""
+        supplied = (self.mask, self.segmentation and self.segmentation.path)
+        scanned = (path for scan in (self.bts, self.spin_echo) if scan for path in scan.paths)
+        return (*scanned, *filter(None, supplied))

@@ -1,0 +1,204 @@
+"""From the images of one MC BTS scan to its checked protocol and offset pair."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+from ..estimation.three_pool import MAX_POINTS
+from ..physics.protocol import DEFAULT_EXCITATION_DURATION, FERMI_RMS_OVER_PEAK, Series
+from .bts_groups import series_key
+from .problems import Problems
+from .protocol_file import series_from
+from .records import Record, check_grids_match, gather_echoes, grouped
+from .scans import BtsScan, Echo, OffsetPair, SeriesFiles
+from .text import as_number
+
+_REMEDY = "Add it to the sidecar, or give it with --protocol."
+_NEAR_ERNST_ANGLE = 20.0
+
+
+def assemble_bts(records: list[Record], problems: Problems, warnings: Problems) -> BtsScan | None:
+    """None where the images have problems. B1+ may still have to come from a map."""
+    for record in records:
+        _check_values(record, warnings)
+        problems.extend(record.problems)
+    check_grids_match(records, problems)
+    sound = [record for record in records if not record.unusable]
+    found = [_series(files, problems) for files in grouped(sound, series_key).values()]
+    if len(sound) < len(records) or any(record.grid is None for record in records):
+        return None
+
+    everything = sorted(filter(None, found), key=lambda files: _order(files.series))
+    fitted, opposites = _choose_sign(everything)
+    _check_enough(fitted, records[0], problems)
+    _warn_of_doubts(everything, warnings)
+    assumed = any("ExcitationPulseDuration" not in record.values for record in records)
+    assumption = f"ExcitationPulseDuration is taken to be {DEFAULT_EXCITATION_DURATION:g} s."
+    return BtsScan(
+        series=tuple(fitted),
+        pair=_offset_pair(fitted, opposites),
+        opposites=tuple(opposites),
+        field_strength=_field_strength(records, warnings),
+        assumptions=(assumption,) if assumed else (),
+    )
+
+
+def _check_values(record: Record, warnings: Problems) -> None:
+    values = record.values
+    needed = ["EchoTime", "FlipAngle", "RepetitionTimeExcitation", "MTState"]
+    if values.get("MTState"):
+        needed += ["MTOffsetFrequency", "MTPulseDuration"]
+        _check_amplitude(record, warnings)
+    for name in needed:
+        if name not in values and name not in record.unusable:
+            record.complain(name, f"is missing. {_REMEDY}")
+
+    if "EchoTime" in values and not {"EchoTime", "MTState"} & record.unusable:
+        time, duration = values["EchoTime"], values.get("MTPulseDuration", 0)
+        if values["MTState"] and time <= duration:
+            record.complain(
+                "EchoTime",
+                f"is {time:g} s, inside the pulse (MTPulseDuration {duration:g} s). In MC BTS "
+                "the pulse lies between excitation and readout. Correct the one that is wrong.",
+                "early",
+            )
+        if time >= (repetition := values.get("RepetitionTimeExcitation", float("inf"))):
+            record.complain(
+                "EchoTime",
+                f"is {time:g} s, after the next excitation (RepetitionTimeExcitation "
+                f"{repetition:g} s). Correct the one that is wrong.",
+                "late",
+            )
+
+
+def _check_amplitude(record: Record, warnings: Problems) -> None:
+    rms, peak = record.values.get("MTPulseB1RMS"), record.values.get("MTPulseB1Peak")
+    if {"MTPulseB1RMS", "MTPulseB1Peak"} & record.unusable:
+        return
+    if rms and peak and rms > peak:
+        record.complain("MTPulseB1RMS", f"({rms:g}) exceeds MTPulseB1Peak ({peak:g}). Swap them?")
+    elif not rms and peak and record.values.get("MTPulseShape") == "FERMI":
+        warnings.add(
+            record.source_of("MTPulseB1Peak"),
+            f"MTPulseB1RMS is taken as {FERMI_RMS_OVER_PEAK:.3f} of MTPulseB1Peak, as for the "
+            "paper's Fermi pulse. Other Fermi shapes move B1+ by up to 10 %: give the RMS.",
+        )
+    elif not rms:
+        why = ", and a peak serves only with MTPulseShape FERMI" if peak else ""
+        record.complain("MTPulseB1RMS", f"(the pulse's amplitude in µT) is missing{why}. {_REMEDY}")
+
+
+def _series(records: list[Record], problems: Problems) -> SeriesFiles | None:
+    echoes = gather_echoes(records, problems)
+    if not echoes:
+        problems.add(
+            records[0].path,
+            "its series has no magnitude image. Add part-mag, or both part-real and part-imag, "
+            "and check that the parts' sidecars agree.",
+        )
+        return None
+    first = next(record for record in records if record.path == next(iter(echoes.values())).paths[0])
+    series = series_from(first.values | {"EchoTime": list(echoes)})
+    return SeriesFiles(series, tuple(echoes.values()), first.grid) if first.grid else None
+
+
+def _order(series: Series) -> tuple[float, ...]:
+    pulse = series.pulse
+    strength = (abs(pulse.offset), pulse.b1_rms, pulse.duration, -pulse.offset) if pulse else ()
+    return (pulse is not None, series.flip_angle, series.repetition_time, *strength)
+
+
+def _unsigned(files: SeriesFiles) -> tuple[float, ...]:
+    return _order(files.series)[:6]
+
+
+def _choose_sign(everything: list[SeriesFiles]) -> tuple[list[SeriesFiles], list[SeriesFiles]]:
+    """Of a series scanned at both offsets, the usual sign is fitted and the other is set aside."""
+    pulses = [files.series.pulse for files in everything if files.series.pulse]
+    positive = 2 * sum(pulse.offset > 0 for pulse in pulses) >= len(pulses)
+    fitted, opposites = [], []
+    for twins in grouped(everything, _unsigned).values():
+        main, *others = twins if positive else twins[::-1]
+        fitted.append(main)
+        opposites += others
+    return fitted, opposites
+
+
+def _offset_pair(fitted: list[SeriesFiles], opposites: list[SeriesFiles]) -> OffsetPair | None:
+    pairs = []
+    for opposite in opposites:
+        index = next(i for i, files in enumerate(fitted) if _unsigned(files) == _unsigned(opposite))
+        both = (fitted[index], opposite)
+        if times := sorted(set.intersection(*(set(_with_phase(files)) for files in both))):
+            main, other = (
+                SeriesFiles(
+                    replace(files.series, echo_times=tuple(times)),
+                    tuple(_with_phase(files)[time] for time in times),
+                    files.grid,
+                )
+                for files in both
+            )
+            pairs.append(OffsetPair(main, other, index))
+
+    def merit(pair: OffsetPair) -> tuple[int, float]:
+        return len(pair.fitted.echoes), -abs(pair.fitted.series.flip_angle - _NEAR_ERNST_ANGLE)
+
+    return max(pairs, key=merit, default=None)
+
+
+def _with_phase(files: SeriesFiles) -> dict[float, Echo]:
+    timed = zip(files.series.echo_times, files.echoes, strict=True)
+    return {time: echo for time, echo in timed if echo.phase or (echo.real and echo.imaginary)}
+
+
+def _check_enough(fitted: list[SeriesFiles], example: Record, problems: Problems) -> None:
+    series = [files.series for files in fitted]
+    kinds = {each.pulse is None for each in series}
+    weightings = {(each.flip_angle, each.repetition_time) for each in series}
+    if len(series) < 3 or len(kinds) < 2 or len(weightings) < 2:
+        problems.add(
+            example.path,
+            f"too few series for the model: {', '.join(each.label for each in series) or 'none'}. "
+            "It needs at least three, with and without the pulse (MTState), over two or more "
+            "values of FlipAngle. Add the missing series, and check their run labels.",
+        )
+    if sum(len(each.echo_times) for each in series) > MAX_POINTS:
+        problems.add(example.path, f"its scan has over {MAX_POINTS} images. Leave some out.")
+
+
+def _warn_of_doubts(everything: list[SeriesFiles], warnings: Problems) -> None:
+    for files in everything:
+        series, own = files.series, set(files.series.echo_times)
+        peers = [
+            set(other.series.echo_times)
+            for other in everything
+            if (other.series.pulse is None) == (series.pulse is None)
+        ]
+        if missing := set().union(*(peer - own for peer in peers if own < peer)):
+            times = ", ".join(f"{time:g}" for time in sorted(missing))
+            warnings.add(
+                None,
+                f"The {series.label} series is missing the echo at {times} s that its fellows "
+                "have, and is fitted without it.",
+            )
+        if (pulse := series.pulse) and not pulse.meets_bts_condition:
+            warnings.add(
+                None,
+                f"The pulse breaks the BTS condition: its offset of {abs(pulse.offset):g} Hz is "
+                f"{pulse.offset_over_peak:.1f} times its peak nutation frequency and "
+                f"{abs(pulse.offset) * pulse.duration:.0f} cycles over its length, where 8 and 16 "
+                "are needed. It saturates water directly, which biases B1+ and the fractions.",
+            )
+
+
+def _field_strength(records: list[Record], warnings: Problems) -> float | None:
+    for record in records:
+        with suppress(ValueError):
+            tesla = as_number(record.metadata.get("MagneticFieldStrength"))
+            if not 2.8 <= tesla <= 3.2:
+                warnings.add(
+                    record.source_of("MagneticFieldStrength"),
+                    f"MagneticFieldStrength is {tesla:g} T, but the built-in priors are for 3 T. "
+                    "Give priors for this field with --priors.",
+                )
+            return tesla
+    return None

@@ -1,0 +1,59 @@
+"""The sequence values that sidecars and protocol files give: their units and plausible ranges."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from .text import as_boolean, as_number
+
+
+@dataclass(frozen=True)
+class Quantity:
+    unit: str
+    lowest: float
+    highest: float
+    slip: str  # the usual mistake
+    rounding: float  # two files that differ by no more than this mean the same value
+
+    def agree(self, first: float, second: float) -> bool:
+        return math.isclose(first, second, rel_tol=1e-3, abs_tol=self.rounding)
+
+
+_IN_MS = "divide milliseconds by 1000"
+_IN_TESLA = "multiply tesla by 1e6, or gauss by 100"
+
+QUANTITIES = {
+    "EchoTime": Quantity("seconds", 1e-6, 2.0, _IN_MS, 6e-5),
+    "FlipAngle": Quantity("degrees", 1, 179, "convert radians", 0.06),
+    "RepetitionTimeExcitation": Quantity("seconds", 1e-3, 2.0, _IN_MS, 6e-5),
+    "ExcitationPulseDuration": Quantity("seconds", 1e-5, 0.02, _IN_MS, 6e-6),
+    "MTOffsetFrequency": Quantity("hertz", 100, 2e5, "multiply kilohertz by 1000", 0.6),
+    "MTPulseDuration": Quantity("seconds", 1e-4, 0.1, _IN_MS, 1e-5),
+    "MTPulseB1RMS": Quantity("microtesla", 0.3, 60, _IN_TESLA, 0.006),
+    "MTPulseB1Peak": Quantity("microtesla", 0.3, 100, _IN_TESLA, 0.006),
+}
+PULSE_FIELDS = ("MTOffsetFrequency", "MTPulseDuration", "MTPulseB1RMS", "MTPulseB1Peak", "MTPulseShape")
+SEQUENCE_FIELDS = (*QUANTITIES, "MTPulseShape", "MTState")
+
+
+def parse_field(name: str, value: Any) -> Any:
+    """The value in its proper type. Raises ValueError with words that follow the field's name."""
+    if name == "MTState":
+        return as_boolean(value)
+    if name == "MTPulseShape":
+        return str(value).strip().upper()
+    quantity, number = QUANTITIES[name], as_number(value)
+    size = abs(number) if name == "MTOffsetFrequency" else number
+    if not quantity.lowest <= size <= quantity.highest:
+        raise ValueError(
+            f"is {number:g}, outside {quantity.lowest:g} to {quantity.highest:g}. "
+            f"Give it in {quantity.unit} ({quantity.slip})."
+        )
+    return number
+
+
+def agree(name: str, first: Any, second: Any) -> bool:
+    """Whether two values are the same but for rounding. None is a value like any other."""
+    if name in QUANTITIES and first is not None and second is not None:
+        return QUANTITIES[name].agree(first, second)
+    return bool(first == second)

@@ -1,0 +1,179 @@
+"""An image with what its name, header and sidecars say about it."""
+
+from collections import Counter
+from collections.abc import Callable, Collection, Hashable, Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+from ..imaging.volume import Grid
+from .fields import agree, parse_field
+from .images import describe, read_grid, reoriented
+from .index import SubjectIndex, labels_of
+from .problems import Problems
+from .scans import Echo
+from .text import MISSING
+
+Key = TypeVar("Key", bound=Hashable)
+Item = TypeVar("Item")
+
+_PARTS = {"mag": "magnitude", "phase": "phase", "real": "real", "imag": "imaginary"}
+
+
+@dataclass(eq=False)
+class Record:
+    """Its problems count only if the image is used: an unrelated scan may be as it likes."""
+
+    path: Path
+    labels: dict[str, str]
+    session: str | None
+    grid: Grid | None = None
+    sidecars: list[Path] = field(default_factory=list)
+    metadata: dict[str, Any] = field(default_factory=dict)
+    values: dict[str, Any] = field(default_factory=dict)  # the sequence fields, parsed
+    origins: dict[str, Path] = field(default_factory=dict)
+    unusable: set[str] = field(default_factory=set)  # fields already complained of
+    problems: Problems = field(default_factory=Problems)
+
+    @property
+    def acquisition(self) -> str | None:
+        return self.labels.get("acq")
+
+    @property
+    def run(self) -> int | str | None:
+        label = self.labels.get("run")
+        return int(label) if label and label.isdecimal() else label
+
+    @property
+    def part(self) -> str:
+        return self.labels.get("part", "mag")
+
+    def source_of(self, name: str) -> Path:
+        """The sidecar that gave a field, or else the one where it belongs."""
+        own = self.path.with_name(self.path.name.split(".")[0] + ".json")
+        return self.origins.get(name, own)
+
+    def complain(self, name: str, message: str, kind: str = "") -> None:
+        self.unusable.add(name)
+        self.problems.add(self.source_of(name), f"{name} {message}", kind and f"{name} {kind}")
+
+    def without(self, *keys: str) -> tuple[tuple[str, str], ...]:
+        """The name's labels less some, to find files that differ in those alone."""
+        return tuple(sorted((key, label) for key, label in self.labels.items() if key not in keys))
+
+
+def read_record(path: Path, index: SubjectIndex, fields: Collection[str]) -> Record:
+    record = Record(path, labels_of(path), index.session_of(path))
+    with record.problems.collecting():
+        record.grid = read_grid(path)
+    if record.part not in _PARTS:
+        record.problems.add(path, f"part must be one of {', '.join(_PARTS)}. Rename the file.")
+    record.sidecars = index.inherited(path, ".json")
+    readable = False
+    with record.problems.collecting():
+        for sidecar in record.sidecars:
+            for name, value in index.read_json(sidecar).items():
+                if value not in (None, "", MISSING):
+                    record.metadata[name], record.origins[name] = value, sidecar
+        readable = True
+    if not readable:
+        record.unusable.update(fields)
+        return record
+
+    for name in fields:
+        # dcm2niix writes the plain name for a gradient echo.
+        plain = name == "RepetitionTimeExcitation" and name not in record.metadata
+        given = "RepetitionTime" if plain else name
+        if given in record.metadata:
+            record.origins[name] = record.origins[given]
+            try:
+                record.values[name] = parse_field(name, record.metadata[given])
+            except ValueError as error:
+                record.unusable.add(name)
+                record.complain(given, str(error), "implausible")
+    return record
+
+
+def grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:
+    groups: dict[Key, list[Item]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
+    return groups
+
+
+def commonest(values: Iterable[Key]) -> Key:
+    return Counter(values).most_common(1)[0][0]
+
+
+def snap_rounding(records: list[Record]) -> None:
+    """Give values that differ only by rounding their commonest spelling, so that == serves."""
+    for name in {name for record in records for name in record.values}:
+        having = [record for record in records if name in record.values]
+        counts = Counter(record.values[name] for record in having)
+        # Between equally common spellings, the one with more digits was rounded less.
+        spellings = sorted(counts, key=lambda value: (-counts[value], -len(str(value)), value))
+        for record in having:
+            own = record.values[name]
+            record.values[name] = next(each for each in spellings if agree(name, each, own))
+
+
+def check_echo_times_differ(records: list[Record]) -> None:
+    for train in grouped(records, lambda record: record.without("echo")).values():
+        times = {record.values.get("EchoTime") for record in train}
+        echoes = {record.labels.get("echo") for record in train}
+        if len(echoes) > 1 and len(times) == 1 and None not in times:
+            for record in train:
+                record.complain(
+                    "EchoTime",
+                    f"is {record.values['EchoTime']:g} in every echo of its series, as some GE "
+                    "scanners report it. Write each echo's own time into its sidecar.",
+                    "repeated",
+                )
+
+
+def check_grids_match(records: list[Record], problems: Problems) -> None:
+    placed = [(record.path, record.grid) for record in records if record.grid]
+    if not placed:
+        return
+
+    def lies_on(grid: Grid, other: Grid) -> bool:
+        return reoriented(grid, other).matches(other)
+
+    # Blame the odd one out, not the rest.
+    samples = [placed[0], placed[len(placed) // 2], placed[-1]]
+    model, usual = max(samples, key=lambda one: sum(lies_on(grid, one[1]) for _, grid in placed))
+    for path, grid in placed:
+        if not lies_on(grid, usual):
+            differs = (
+                "lies elsewhere in the scanner than"
+                if describe(reoriented(grid, usual)) == describe(usual)
+                else f"({describe(grid)}) does not match"
+            )
+            problems.add(
+                path,
+                f"its grid {differs} that of {model.name} ({describe(usual)}). All series need "
+                "one matrix and position: use the unresampled images, or leave this series out "
+                "with --bids-filter-file.",
+                "grid",
+            )
+
+
+def gather_echoes(records: list[Record], problems: Problems) -> dict[float, Echo]:
+    """One series' files by echo time, ascending. An echo with no magnitude is left out."""
+    echoes = {}
+    for time, files in sorted(grouped(records, lambda record: record.values["EchoTime"]).items()):
+        by_part = grouped(files, lambda record: record.part)
+        for first, *repeats in by_part.values():
+            for repeat in repeats:
+                problems.add(
+                    repeat.path,
+                    f"duplicates {first.path.name}: their sidecars give the same EchoTime and "
+                    "sequence values. Correct the sidecar, remove one, give a repeated scan its "
+                    "own run, or choose with --bids-filter-file.",
+                    "duplicate",
+                )
+        parts = {_PARTS[part]: same[0].path for part, same in by_part.items() if part in _PARTS}
+        units = by_part["phase"][0].metadata.get("Units") if "phase" in by_part else None
+        if "magnitude" in parts or {"real", "imaginary"} <= set(parts):
+            echoes[time] = Echo(phase_units=str(units).strip().lower() if units else None, **parts)
+    return echoes

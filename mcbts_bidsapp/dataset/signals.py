@@ -1,0 +1,124 @@
+"""Loading echoes as magnitudes or complex numbers, and B1+ maps as ratios."""
+
+import logging
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import DataError
+from ..imaging.volume import Grid, Volume
+from ..parallel import thread_map
+from .images import load_volume, verify_content
+from .problems import Problems
+from .scans import Echo, OffsetPair, ScanSet
+
+log = logging.getLogger(__name__)
+
+
+def load_magnitudes(echoes: Sequence[Echo], grid: Grid, threads: int = 1) -> Volume:
+    """Shape (x, y, z, echo). Negative values become 0, and infinite ones NaN."""
+    data = np.empty((*grid.shape, len(echoes)), np.float32, order="F")
+
+    def load(index: int) -> None:
+        echo = echoes[index]
+        if echo.magnitude:
+            magnitude = np.maximum(load_volume(echo.magnitude, grid).data, 0)
+        else:
+            magnitude = np.hypot(*_real_and_imaginary(echo, grid))
+        data[..., index] = np.where(np.isinf(magnitude), np.nan, magnitude)
+
+    thread_map(load, range(len(echoes)), threads)
+    return Volume(data, grid.affine)
+
+
+def _real_and_imaginary(echo: Echo, grid: Grid) -> list[np.ndarray]:
+    return [load_volume(path, grid).data for path in (echo.real, echo.imaginary) if path]
+
+
+def load_pair_phases(pair: OffsetPair, grid: Grid) -> tuple[Volume, Volume]:
+    """The phase of the fitted and the opposite series in radians, each (x, y, z, echo)."""
+    echoes = pair.fitted.echoes + pair.opposite.echoes
+    data = np.empty((*grid.shape, len(echoes)), np.float32, order="F")
+    stored = {}
+    for index, echo in enumerate(echoes):
+        if echo.phase:
+            stored[index] = echo.phase
+            data[..., index] = load_volume(echo.phase, grid).data
+        else:
+            data[..., index] = np.arctan2(*_real_and_imaginary(echo, grid)[::-1])
+    np.nan_to_num(data, copy=False, nan=np.nan, posinf=np.nan, neginf=np.nan)
+
+    half = len(pair.fitted.echoes)
+    for series in ([i for i in stored if i < half], [i for i in stored if i >= half]):
+        if series:
+            lowest = min(np.fmin.reduce(data[..., index], axis=None) for index in series)
+            highest = max(np.fmax.reduce(data[..., index], axis=None) for index in series)
+            units = echoes[series[0]].phase_units
+            scale, zero = phase_scale(float(lowest), float(highest), units, stored[series[0]])
+            for index in series:
+                data[..., index] = (data[..., index] - zero) * scale
+    return Volume(data[..., :half], grid.affine), Volume(data[..., half:], grid.affine)
+
+
+def phase_scale(lowest: float, highest: float, units: str | None, path: Path) -> tuple[float, float]:
+    """Radians per stored unit, and the stored value of 0. The range decides, helped by Units."""
+    reach = max(-lowest, highest)
+    if not (highest > lowest and reach <= 4096):
+        raise DataError(
+            f"{path}: its phase runs from {lowest:g} to {highest:g}, which is no known scale. "
+            'Convert it to radians and set Units to "rad".'
+        )
+    if units and units.startswith("deg") and reach <= 361:
+        return math.pi / 180, 0.0
+    if reach <= 2 * math.pi + 0.01 or (units and units.startswith("rad") and reach < 100):
+        return 1.0, 0.0
+    if reach <= 361:
+        turn, zero = 360.0, 0.0
+    elif lowest >= 0:
+        turn, zero = 4096.0, 2048.0
+    else:
+        filled = (span for span in (4096.0, 2000 * math.pi) if abs(highest - lowest - span) < 8)
+        turn, zero = next(filled, 8192.0), 0.0
+    if highest - lowest < 0.8 * turn:
+        log.warning(
+            "%s: its phase spans only %g to %g, and a full turn is taken to be %g. If that is "
+            'wrong, so is B1+: convert the phase to radians and set Units to "rad".',
+            *(path, lowest, highest, turn),
+        )
+    return 2 * math.pi / turn, zero
+
+
+def load_b1_map(path: Path) -> Volume:
+    """Relative to nominal, from percent or a ratio. NaN where the map is empty."""
+    volume = load_volume(path)
+    known = np.isfinite(volume.data) & (volume.data > 0)
+    typical = float(np.median(volume.data[known])) if known.any() else 0.0
+    if not (0.2 <= typical <= 3 or 20 <= typical <= 300):
+        raise DataError(
+            f"{path}: its median is {typical:g}, which is neither a percentage nor a ratio of "
+            "the nominal flip angle. Scale it so that nominal is 100."
+        )
+    return volume.with_data(np.where(known, volume.data / (100 if typical > 3 else 1), np.nan))
+
+
+def verify_images(scan_sets: Sequence[ScanSet], threads: int) -> None:
+    """The checks that need every byte: checksums, and the scales of phase and B1+."""
+
+    def verify(path: Path) -> Problems:
+        with (found := Problems()).collecting():
+            verify_content(path)
+        return found
+
+    problems = Problems()
+    for found in thread_map(verify, [path for each in scan_sets for path in each.paths], threads):
+        problems.extend(found)
+    problems.raise_if_any()
+    for bts in (each.bts for each in scan_sets if each.bts):
+        with problems.collecting():
+            if bts.pair:
+                load_pair_phases(bts.pair, bts.pair.fitted.grid)
+            elif bts.b1_map:
+                load_b1_map(bts.b1_map)
+    problems.raise_if_any()
