@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from ..estimation.three_pool import MAX_POINTS
-from ..physics.protocol import DEFAULT_EXCITATION_DURATION, FERMI_RMS_OVER_PEAK, Series
+from ..physics.protocol import DEFAULT_EXCITATION_DURATION, ERNST_ANGLE, FERMI_RMS_OVER_PEAK, Series
 from .bts_groups import series_key
 from .problems import Problems
 from .protocol_file import series_from
@@ -13,7 +13,6 @@ from .scans import BtsScan, Echo, OffsetPair, SeriesFiles
 from .text import as_number
 
 _REMEDY = "Add it to the sidecar, or give it with --protocol."
-_NEAR_ERNST_ANGLE = 20.0
 
 
 def assemble_bts(records: list[Record], problems: Problems, warnings: Problems) -> BtsScan | None:
@@ -140,7 +139,7 @@ def _offset_pair(fitted: list[SeriesFiles], opposites: list[SeriesFiles]) -> Off
             pairs.append(OffsetPair(main, other, index))
 
     def merit(pair: OffsetPair) -> tuple[int, float]:
-        return len(pair.fitted.echoes), -abs(pair.fitted.series.flip_angle - _NEAR_ERNST_ANGLE)
+        return len(pair.fitted.echoes), -abs(pair.fitted.series.flip_angle - ERNST_ANGLE)
 
     return max(pairs, key=merit, default=None)
 

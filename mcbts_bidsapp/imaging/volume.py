@@ -6,6 +6,11 @@ from itertools import product
 import numpy as np
 
 
+def transformed(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Points of shape (count, 3) through a 4×4 affine."""
+    return np.asarray(points @ matrix[:3, :3].T + matrix[:3, 3])
+
+
 @dataclass(frozen=True, eq=False)
 class Grid:
     """Three voxel axes (a slice has one of length 1) and their NIfTI affine, to RAS+ mm."""
@@ -21,7 +26,25 @@ class Grid:
     def corners(self) -> np.ndarray:
         """The centres of the eight corner voxels in mm, shape (8, 3)."""
         indices = np.array(list(product(*((0, length - 1) for length in self.shape))))
-        return indices @ self.affine[:3, :3].T + self.affine[:3, 3]
+        return transformed(self.affine, indices)
+
+    @property
+    def extent(self) -> np.ndarray:
+        """The field of view along each axis, in mm."""
+        return np.asarray(self.voxel_size * self.shape)
+
+    def points(self, mask: np.ndarray | None = None) -> np.ndarray:
+        """The centres of the masked voxels (or of all) in mm, ordered as data[mask]: (count, 3)."""
+        indices = np.argwhere(np.ones(self.shape, bool) if mask is None else mask)
+        return transformed(self.affine, indices)
+
+    def with_voxel_size(self, size: float | np.ndarray) -> "Grid":
+        """The same field of view in voxels of about this size."""
+        x, y, z = np.maximum(np.rint(self.extent / size), 1).astype(int).tolist()
+        step = np.array(self.shape) / (x, y, z)
+        zoom = np.diag([*step, 1.0])
+        zoom[:3, 3] = (step - 1) / 2
+        return Grid((x, y, z), self.affine @ zoom)
 
     def matches(self, other: "Grid") -> bool:
         """Whether the voxels coincide, up to the rounding in NIfTI headers."""
@@ -44,3 +67,23 @@ class Volume:
 
     def with_data(self, data: np.ndarray) -> "Volume":
         return Volume(data, self.affine)
+
+    def scattered(self, values: np.ndarray) -> "Volume":
+        """For a mask: one value or row per masked voxel as an image, with 0 outside."""
+        data = np.zeros(self.data.shape + values.shape[1:], values.dtype)
+        data[self.data] = values
+        return self.with_data(data)
+
+    def cropped(self, box: tuple[slice, ...]) -> "Volume":
+        shift = np.eye(4)
+        shift[:3, 3] = [part.start for part in box]
+        return Volume(self.data[box], self.affine @ shift)
+
+
+def bounding_box(mask: np.ndarray, margin: int = 0) -> tuple[slice, ...]:
+    """Around the True voxels, of which there must be one."""
+    box = []
+    for axis in range(3):
+        filled = np.flatnonzero(mask.any(axis=tuple({0, 1, 2} - {axis})))
+        box.append(slice(max(int(filled[0]) - margin, 0), int(filled[-1]) + margin + 1))
+    return tuple(box)

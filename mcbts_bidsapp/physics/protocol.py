@@ -1,12 +1,13 @@
 """The acquisition: what the scanner did. Seconds, hertz, degrees and microtesla."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 
 GYROMAGNETIC_RATIO = 2 * math.pi * 42.577478518  # rad/s per µT
 DEFAULT_EXCITATION_DURATION = 0.0005
 FERMI_RMS_OVER_PEAK = 5.93 / 7.3  # of the paper's pulse; other Fermi shapes differ
+ERNST_ANGLE = 20.0  # roughly, for tissue under the pulse
 PRESETS = ("brain", "knee", "simulation")
 
 
@@ -89,6 +90,9 @@ class Series:
         kind = f"{self.pulse.offset:+g} Hz" if self.pulse else "baseline"
         return f"{self.flip_angle:g}° {kind}"
 
+    def at_opposite_offset(self) -> "Series":
+        return replace(self, pulse=self.pulse and replace(self.pulse, offset=-self.pulse.offset))
+
 
 @dataclass(frozen=True)
 class Protocol:
@@ -116,6 +120,11 @@ class Protocol:
         """Where each series lies in a voxel's signals."""
         ends = accumulate((len(series.echo_times) for series in self.series), initial=0)
         return tuple(slice(start, stop) for start, stop in pairwise(ends))
+
+    @property
+    def paired_series(self) -> Series:
+        """The one to repeat at the opposite offset for B1+: pulsed, and near the Ernst angle."""
+        return min(self.series, key=lambda series: (not series.pulse, abs(series.flip_angle - ERNST_ANGLE)))
 
     @classmethod
     def preset(cls, name: str) -> "Protocol":

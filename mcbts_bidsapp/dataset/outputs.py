@@ -1,0 +1,1 @@
+BIDS_VERSION = "1.11.1"

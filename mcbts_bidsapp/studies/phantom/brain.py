@@ -1,0 +1,104 @@
+"""A head: the bundled template's tissue maps inside a skull, a scalp and a neck."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+from scipy import ndimage
+
+from ...imaging.bundled_template import bundled_template
+from ...imaging.sampling import onto, sample, smoothed
+from ...imaging.volume import Volume
+from ...physics.published import BRAIN_REGIONS
+from .anatomy import BONE, FAT, FLUID, MUSCLE, Anatomy, Material, inside
+
+# Outer surfaces, in mm from the brain.
+_FLUID, _SKULL, _MUSCLE, _SCALP = 1.0, 6.5, 9.0, 13.0
+
+# Spheres in the deep white matter: centre in template mm, and diameter.
+LESIONS = (((-27, -10, 32), 4.0), ((27, -10, 32), 6.0), ((-25, -45, 30), 9.0), ((24, 15, 26), 12.0))
+_WHITE = replace(BRAIN_REGIONS["frontal_wm"].tissue, m0=0.9)
+_LESION = replace(
+    _WHITE,
+    m0=1.0,
+    f_fast=0.035,
+    f_restricted=0.06,
+    t1_slow=1.7,
+    t2star_slow=0.085,
+    k_fast_restricted=17 * 0.06,
+    k_slow_restricted=23 * 0.06,
+    k_slow_fast=54 * 0.035,
+)
+
+
+def brain_anatomy(lesions: bool = False) -> Anatomy:
+    materials = {
+        "grey": Material(BRAIN_REGIONS["cortex"].tissue, 0.09, label=2),
+        "white": Material(_WHITE, 0.072, label=3),
+        "lesion": Material(_LESION, 0.12, label=4),
+        "fluid": FLUID,
+        "bone": BONE,
+        "muscle": MUSCLE,
+        "fat": FAT,
+    }
+    return Anatomy(
+        body_part="BRAIN",
+        materials=materials,
+        fractions=lambda points, voxel_size: _fractions(points, voxel_size.prod() ** (1 / 3), lesions),
+        target=("grey", "white", "lesion", "fluid"),
+        label_names={1: "other", 2: "pure_grey_matter", 3: "pure_white_matter", 4: "lesion"},
+        centre=(0.0, -17.0, 10.0),
+        field_of_view=(220.0, 190.0, 180.0),
+        transmit_range=0.4,
+    )
+
+
+@cache
+def _distance_from_brain() -> Volume:
+    """Signed, in mm, on a grid with room for the scalp."""
+    t1 = bundled_template()[0]
+    brain = onto(t1.with_data(t1.data > 0), t1.grid.with_voxel_size(2.0))
+    margin, shift = 14, np.eye(4)
+    shift[:3, 3] = -margin
+    padded = np.pad(brain.data > 0.5, margin)
+    # Closed by 16 mm, since the skull does not follow the clefts.
+    distance = 2.0 * ndimage.distance_transform_edt(~padded)
+    filled = 2.0 * ndimage.distance_transform_edt(distance <= 16) > 16
+    outside, within = (2.0 * ndimage.distance_transform_edt(part) - 1 for part in (~filled, filled))
+    return smoothed(Volume(np.where(filled, -within, outside), brain.affine @ shift), 2.0)
+
+
+@cache
+def _tissue_maps(voxel: float) -> tuple[Volume, Volume]:
+    """Sharpened, since an average of 152 brains is more blurred than any one of them."""
+    _, grey, white = bundled_template()
+    cubes = grey.data**3, white.data**3, np.clip(1 - grey.data - white.data, 0, 1) ** 3
+    return (
+        smoothed(grey.with_data(cubes[0] / sum(cubes)), 0.35 * voxel),
+        smoothed(white.with_data(cubes[1] / sum(cubes)), 0.35 * voxel),
+    )
+
+
+def _fractions(points: np.ndarray, voxel: float, lesions: bool) -> dict[str, np.ndarray]:
+    distance = sample(_distance_from_brain(), points, outside=100.0)
+    cavity, skull, muscle, scalp = (
+        inside(surface - distance, voxel) for surface in (_FLUID, _SKULL, _MUSCLE, _SCALP)
+    )
+    neck_depth = np.minimum(52 - np.hypot(points[:, 0], points[:, 1] + 20), -25 - points[:, 2])
+    muscle = np.maximum(muscle, inside(neck_depth, voxel))
+    scalp = np.maximum(scalp, inside(neck_depth + 4, voxel))
+
+    grey, white = (sample(fraction, points) for fraction in _tissue_maps(voxel))
+    kept = np.minimum(cavity / np.maximum(grey + white, 1e-6), 1)
+    grey, white, lesion = grey * kept, white * kept, np.zeros_like(white)
+    for centre, diameter in LESIONS if lesions else ():
+        lesion += white * inside(diameter / 2 - np.linalg.norm(points - centre, axis=1), voxel)
+    return {
+        "grey": grey,
+        "white": white - lesion,
+        "lesion": lesion,
+        "fluid": np.maximum(cavity - grey - white, 0),
+        "bone": skull - cavity,
+        "muscle": muscle - skull,
+        "fat": scalp - muscle,
+    }
