@@ -17,24 +17,44 @@ class McbtsError(Exception):
 
 
 class NothingSelectedError(McbtsError):
+    """The selection holds nothing to work on."""
+
     exit_code = 18
 
 
 class UsageError(McbtsError):
+    """The command line is wrong."""
+
     exit_code = 64
 
 
 class DataError(McbtsError):
+    """The data are bad, or some subjects failed."""
+
     exit_code = 65
 
 
 class MissingInputError(McbtsError):
+    """An input is missing or unreadable."""
+
     exit_code = 66
 
 
 class CannotCreateError(McbtsError):
+    """The output cannot be created."""
+
     exit_code = 73
 
 
 class InputOutputError(McbtsError):
+    """Reading or writing failed."""
+
     exit_code = 74
+
+    @classmethod
+    def of(cls, error: OSError) -> "InputOutputError":
+        place = f"{error.filename}: " if error.filename else ""
+        return cls(
+            f"{place}{error.strerror or error}. Check free space, quota and permissions, then run "
+            "the same command again."
+        )

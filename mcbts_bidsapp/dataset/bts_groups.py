@@ -79,7 +79,9 @@ def _has_amplitude(record: Record) -> bool:
 
 
 def _first_echo(records: list[Record]) -> float:
-    return float(min((each.values["EchoTime"] for each in records if "EchoTime" in each.values), default=0))
+    return float(
+        min((each.values["EchoTime"] for each in records if "EchoTime" in each.values), default=0)
+    )
 
 
 def _looks_like_bts(group: list[Record]) -> bool:
@@ -99,7 +101,8 @@ def _ordinary_mpm_within(group: list[Record]) -> list[Record]:
     ordinary = {
         label: records
         for label, records in pulsed.items()
-        if not any(map(_has_amplitude, records)) and 0 < _first_echo(records) < latest - _LEAST_DELAY
+        if not any(map(_has_amplitude, records))
+        and 0 < _first_echo(records) < latest - _LEAST_DELAY
     }
     first_echoes = {_first_echo(records) for records in ordinary.values()}
     return [

@@ -95,7 +95,9 @@ def _series(records: list[Record], problems: Problems) -> SeriesFiles | None:
             "and check that the parts' sidecars agree.",
         )
         return None
-    first = next(record for record in records if record.path == next(iter(echoes.values())).paths[0])
+    first = next(
+        record for record in records if record.path == next(iter(echoes.values())).paths[0]
+    )
     series = series_from(first.values | {"EchoTime": list(echoes)})
     return SeriesFiles(series, tuple(echoes.values()), first.grid) if first.grid else None
 

@@ -7,7 +7,7 @@ from itertools import zip_longest
 from pathlib import Path
 
 from ..errors import DataError, NothingSelectedError
-from ..estimation.t2_settings import MIN_ECHOES
+from ..estimation.options import MIN_ECHOES
 from .bts_groups import main_acquisition, separate_scans, settle_pulse_state, split_repeats
 from .bts_scan import assemble_bts
 from .fields import SEQUENCE_FIELDS
@@ -68,7 +68,9 @@ def find_scan_sets(
     if not (bts_arms or spin_arms or problems):
         if passed_over or warnings:
             remedy = "Nothing else is there to fit: correct this, or select other data."
-            raise DataError(*warnings.messages, *(f"{told} {remedy}" for told in passed_over.messages))
+            raise DataError(
+                *warnings.messages, *(f"{told} {remedy}" for told in passed_over.messages)
+            )
         raise NothingSelectedError(
             f"{index.folder}: has no selected *_MPM, *_MTS or *_MESE image. Check the file "
             "names, --session-label and --bids-filter-file."
@@ -114,7 +116,10 @@ def _drop_echoes_as_runs(records: list[Record], problems: Problems) -> list[Reco
 
 
 def _bts_arms(
-    records: list[Record], protocol: ProtocolValues | None, problems: Problems, passed_over: Problems
+    records: list[Record],
+    protocol: ProtocolValues | None,
+    problems: Problems,
+    passed_over: Problems,
 ) -> list[_Arm]:
     arms = []
     for record in records:
@@ -229,5 +234,7 @@ def _with_b1_map(
         )
     if b1_map is None:
         raise DataError(f"{example}: B1+ cannot be found, since {lack}, or give a TB1map in fmap/.")
-    doubts = (f"B1+ comes from {b1_map.name}, since the offset pair lacks phase.",) * bool(bts.opposites)
+    doubts = (f"B1+ comes from {b1_map.name}, since the offset pair lacks phase.",) * bool(
+        bts.opposites
+    )
     return replace(scan_set, bts=replace(bts, b1_map=b1_map), warnings=scan_set.warnings + doubts)

@@ -32,7 +32,13 @@ QUANTITIES = {
     "MTPulseB1RMS": Quantity("microtesla", 0.3, 60, _IN_TESLA, 0.006),
     "MTPulseB1Peak": Quantity("microtesla", 0.3, 100, _IN_TESLA, 0.006),
 }
-PULSE_FIELDS = ("MTOffsetFrequency", "MTPulseDuration", "MTPulseB1RMS", "MTPulseB1Peak", "MTPulseShape")
+PULSE_FIELDS = (
+    "MTOffsetFrequency",
+    "MTPulseDuration",
+    "MTPulseB1RMS",
+    "MTPulseB1Peak",
+    "MTPulseShape",
+)
 SEQUENCE_FIELDS = (*QUANTITIES, "MTPulseShape", "MTState")
 
 

@@ -36,7 +36,9 @@ def labels_of(path: Path) -> dict[str, str]:
 
 def list_labels(folder: Path, key: str) -> list[str]:
     """The labels of the sub-* or ses-* folders, without looking inside them."""
-    names = (re.fullmatch(rf"{key}-([A-Za-z0-9+]+)", path.name) for path in folder.glob(f"{key}-*/"))
+    names = (
+        re.fullmatch(rf"{key}-([A-Za-z0-9+]+)", path.name) for path in folder.glob(f"{key}-*/")
+    )
     return sorted(name[1] for name in names if name)
 
 
@@ -71,7 +73,7 @@ def read_filters(path: Path) -> dict[str, dict[str, Any]]:
             continue
         problems += unknown_keys(path, query, entities)
         problems += [
-            f"{path}: {entity} is {value!r}. Give a label, null, \"*\", or a list of them."
+            f'{path}: {entity} is {value!r}. Give a label, null, "*", or a list of them.'
             for entity, value in query.items()
             if not all(_is_label(entity, each) for each in _listed(value))
         ]
@@ -100,7 +102,9 @@ class SubjectIndex:
             lambda folder, pattern: sorted(folder.glob(pattern))
         )
         # pybids would read sidecars as strict UTF-8, and stop at the first broken one.
-        indexer = BIDSLayoutIndexer(validate=False, index_metadata=False, ignore=[re.compile(r"/\.")])
+        indexer = BIDSLayoutIndexer(
+            validate=False, index_metadata=False, ignore=[re.compile(r"/\.")]
+        )
         self._layout = BIDSLayout(self.folder, validate=False, indexer=indexer)
 
     def images(self, suffixes: Collection[str], query: dict[str, Any] | None = None) -> list[Path]:

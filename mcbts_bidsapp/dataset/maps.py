@@ -24,6 +24,9 @@ class Map:
     def stem(self) -> str:
         return f"desc-{self.desc}_{self.suffix}"
 
+    def colour_range(self, anatomy: str) -> tuple[float, float] | None:
+        return self.brain_range if anatomy == "brain" else self.knee_range
+
     @property
     def sd(self) -> "Map":
         """The map of this one's posterior standard deviation."""
@@ -72,6 +75,10 @@ TWO_POOL_MAPS = _by_name(
 B1_MAP = Map("b1", "blochsiegert", "TB1map", "percent", "B1+", "vik", (60, 140), (60, 140), "fmap")
 RESIDUAL_MAP = Map("residual", "mcbts", "residualmap", "ratio", "Residual over noise",
                    "batlow", (0, 3), (0, 3))
+SUPPLIED_B1_MAP = replace(B1_MAP, desc="supplied")
+NOISE_MAP = Map("noise", "noise", "residualmap", "arbitrary", "Noise SD of one magnitude")
+POOLING_MAP = Map("pooled", "pooled", "residualmap", "voxels", "Effective number of voxels pooled",
+                  "batlow", (0, 100), (0, 100))
 NNLS_MAPS = _by_name(
     Map("mwf_nnls", "nnls", "MWFmap", "percent", "NNLS MWF", "batlow", (0, 25), (0, 40)),
     Map("t2_myelin_nnls", "nnlsMyelin", "T2map", "s", "Myelin water T2",
@@ -81,6 +88,14 @@ NNLS_MAPS = _by_name(
     Map("f_free_nnls", "nnlsFreeWater", "fractionmap", "percent", "Free-water fraction",
         "batlow", (0, 100), (0, 100)),
 )
+NNLS_DIAGNOSTICS = _by_name(
+    Map("angle_nnls", "nnlsAngle", "residualmap", "degree", "Refocusing angle",
+        "batlow", (90, 180), (90, 180)),
+    Map("lambda_nnls", "nnlsLambda", "residualmap", "ratio", "Regularisation weight λ"),
+    Map("residual_nnls", "nnls", "residualmap", "percent", "RMS residual over the first echo",
+        "batlow", (0, 2), (0, 2)),
+)
 # fmt: on
 
-MAPS = THREE_POOL_MAPS | TWO_POOL_MAPS | _by_name(B1_MAP, RESIDUAL_MAP) | NNLS_MAPS
+# What the regional tables hold, in their order.
+TABULATED = THREE_POOL_MAPS | TWO_POOL_MAPS | _by_name(B1_MAP) | NNLS_MAPS

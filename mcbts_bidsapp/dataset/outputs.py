@@ -1,1 +1,108 @@
+"""The output folder as a whole: its description, and the names of files that are not maps."""
+
+import json
+import os
+from pathlib import Path
+
+from .. import __version__
+from ..errors import CannotCreateError, DataError, McbtsError, UsageError
+from .atomic import write_text
+from .text import read_json, read_text
+
 BIDS_VERSION = "1.11.1"
+FORMAT_VERSION = 1
+
+# Each follows a scan set's prefix.
+RECORD = "report.json"
+FIT_MASK = "desc-fit_mask"
+STATUS = "desc-status_dseg"
+REFERENCE = "desc-reference_T1w"
+SPIN_ECHO_MASK = "desc-nnls_mask"
+SPIN_ECHO_REFERENCE = "desc-nnlsReference_T2w"
+SPECTRUM = "desc-nnlsSpectrum_fractionmap"
+MOTION_TABLE = "desc-motion_stats"
+CURVES_TABLE = "desc-curves_stats"
+SPECTRA_TABLE = "desc-spectra_stats"
+OWN_SPACE = "space-mcbts"
+MAIN_SEGMENTATION = "regions"
+
+_IGNORED = (
+    "*_fractionmap.*",
+    "*_ratemap.*",
+    "*_residualmap.*",
+    "*_stats.*",
+    f"*_{RECORD}",
+    "*.html",
+    "/group",
+)
+
+
+def check_output_folder(output_dir: Path, bids_dir: Path, supplied: tuple[Path, ...] = ()) -> None:
+    """Refuse a folder where we would write over something that is not ours. Writes nothing."""
+    output, raw = output_dir.resolve(), bids_dir.resolve()
+    inside_subject = output.is_relative_to(raw) and any(
+        part.startswith("sub-") for part in output.relative_to(raw).parts[:1]
+    )
+    if output == raw or inside_subject:
+        raise UsageError(
+            f"{output_dir}: OUTPUT_DIR is the input, or one of its subjects, and raw data is "
+            f"never written to. Choose another folder, such as {bids_dir / 'derivatives' / 'mcbts'}."
+        )
+    if output in (folder.resolve() for folder in supplied):
+        raise UsageError(
+            f"{output_dir}: OUTPUT_DIR is also given as --derivatives. Choose another."
+        )
+    nearest = next(folder for folder in (output, *output.parents) if os.path.lexists(folder))
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
+        raise CannotCreateError(
+            f"{output_dir}: OUTPUT_DIR cannot be written, since {nearest} is not a writable "
+            "folder. Choose another, or check the container's mounts."
+        )
+    if (description := output_dir / "dataset_description.json").exists():
+        try:
+            maker = read_json(description)["GeneratedBy"][0]
+            ours = maker["Name"] == "mcbts"
+        except (McbtsError, LookupError, TypeError):
+            ours = False
+        if not ours:
+            raise UsageError(
+                f"{description}: OUTPUT_DIR holds a dataset that mcbts did not make. Choose a "
+                "folder of its own."
+            )
+        check_format(description, maker.get("FormatVersion"))
+
+
+def check_format(path: Path, version: object) -> None:
+    if not (isinstance(version, int) and version <= FORMAT_VERSION):
+        raise DataError(
+            f"{path}: FormatVersion is {version}, and this mcbts reads up to {FORMAT_VERSION}. "
+            "Upgrade mcbts."
+        )
+
+
+def describe_dataset(output_dir: Path, bids_dir: Path) -> None:
+    """Every task of an array writes the same two files, so the last one wins harmlessly."""
+    description = {
+        "Name": "MC BTS three-pool and myelin water maps",
+        "BIDSVersion": BIDS_VERSION,
+        "DatasetType": "derivative",
+        "GeneratedBy": [{"Name": "mcbts", "Version": __version__, "FormatVersion": FORMAT_VERSION}],
+        "DatasetLinks": {"raw": bids_dir.resolve().as_uri()},
+    }
+    try:
+        output_dir.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise CannotCreateError(
+            f"{output_dir}: OUTPUT_DIR cannot be created ({error.strerror}). Choose another."
+        ) from error
+    path, ignore = output_dir / "dataset_description.json", output_dir / ".bidsignore"
+    # What the user added, such as authors, stays.
+    before = read_json(path) if path.exists() else {}
+    after = (
+        description | before | {key: description[key] for key in ("GeneratedBy", "DatasetLinks")}
+    )
+    if after != before:
+        write_text(path, json.dumps(after, indent=2) + "\n")
+    lines = read_text(ignore).splitlines() if ignore.exists() else []
+    if missing := [line for line in _IGNORED if line not in lines]:
+        write_text(ignore, "\n".join([*lines, *missing]) + "\n")

@@ -123,5 +123,7 @@ def format_protocol(protocol: Protocol) -> str:
     lines = ["# Seconds, hertz, degrees and microtesla.", f"format_version = {FORMAT_VERSION}"]
     for series in protocol.series:
         lines += ["", "[[series]]"]
-        lines += [f"{name} = {str(value).lower()}" for name, value in sidecar_values(series).items()]
+        lines += [
+            f"{name} = {str(value).lower()}" for name, value in sidecar_values(series).items()
+        ]
     return "\n".join(lines) + "\n"

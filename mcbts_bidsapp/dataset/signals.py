@@ -1,4 +1,4 @@
-"""Loading echoes as magnitudes or complex numbers, and B1+ maps as ratios."""
+"""Loading echoes as magnitudes or complex numbers, B1+ maps as ratios, and labels."""
 
 import logging
 import math
@@ -62,7 +62,9 @@ def load_pair_phases(pair: OffsetPair, grid: Grid) -> tuple[Volume, Volume]:
     return Volume(data[..., :half], grid.affine), Volume(data[..., half:], grid.affine)
 
 
-def phase_scale(lowest: float, highest: float, units: str | None, path: Path) -> tuple[float, float]:
+def phase_scale(
+    lowest: float, highest: float, units: str | None, path: Path
+) -> tuple[float, float]:
     """Radians per stored unit, and the stored value of 0. The range decides, helped by Units."""
     reach = max(-lowest, highest)
     if not (highest > lowest and reach <= 4096):
@@ -103,8 +105,20 @@ def load_b1_map(path: Path) -> Volume:
     return volume.with_data(np.where(known, volume.data / (100 if typical > 3 else 1), np.nan))
 
 
+def load_labels(path: Path) -> Volume:
+    volume = load_volume(path)
+    data = np.nan_to_num(volume.data, posinf=-1, neginf=-1)
+    labels = np.rint(data)
+    if np.abs(data - labels).max() > 0.01 or not 0 <= labels.min() <= labels.max() < 2**24:
+        raise DataError(
+            f"{path}: a dseg must hold whole label numbers, from 0 to 16 million. Resample labels "
+            "by nearest neighbour, or give the image on its own grid."
+        )
+    return volume.with_data(labels.astype(np.int32))
+
+
 def verify_images(scan_sets: Sequence[ScanSet], threads: int) -> None:
-    """The checks that need every byte: checksums, and the scales of phase and B1+."""
+    """The checks that need every byte: checksums, and the values of phase, B1+ and labels."""
 
     def verify(path: Path) -> Problems:
         with (found := Problems()).collecting():
@@ -115,10 +129,13 @@ def verify_images(scan_sets: Sequence[ScanSet], threads: int) -> None:
     for found in thread_map(verify, [path for each in scan_sets for path in each.paths], threads):
         problems.extend(found)
     problems.raise_if_any()
-    for bts in (each.bts for each in scan_sets if each.bts):
+    for each in scan_sets:
         with problems.collecting():
-            if bts.pair:
-                load_pair_phases(bts.pair, bts.pair.fitted.grid)
-            elif bts.b1_map:
-                load_b1_map(bts.b1_map)
+            if each.bts and each.bts.pair:
+                load_pair_phases(each.bts.pair, each.bts.pair.fitted.grid)
+            elif each.bts and each.bts.b1_map:
+                load_b1_map(each.bts.b1_map)
+        with problems.collecting():
+            if each.segmentation:
+                load_labels(each.segmentation.path)
     problems.raise_if_any()

@@ -52,9 +52,13 @@ def assemble_spin_echo(
         )
     elif absent:
         listed = ", ".join(f"{number * spacing:g}" for number in absent)
-        warnings.add(None, f"The spin-echo scan is missing the echo at {listed} s, and is fitted without it.")
+        warnings.add(
+            None, f"The spin-echo scan is missing the echo at {listed} s, and is fitted without it."
+        )
     grid = by_time[times[0]].grid
-    return grid and SpinEchoScan(tuple(echoes.values()), tuple(numbers.tolist()), round(spacing, 9), grid)
+    return grid and SpinEchoScan(
+        tuple(echoes.values()), tuple(numbers.tolist()), round(spacing, 9), grid
+    )
 
 
 def count_echoes(records: list[Record]) -> int:

@@ -15,7 +15,9 @@ def supply(records: list[Record], protocol: ProtocolValues) -> list[str]:
     for record in records:
         if "MTState" in record.values and (given := _series_for(record, protocol)) is not None:
             filled |= _merge(record, given, protocol.source)
-    _sign_opposite_offset([each for each in unsigned if "MTOffsetFrequency" in each.values], records)
+    _sign_opposite_offset(
+        [each for each in unsigned if "MTOffsetFrequency" in each.values], records
+    )
     return [name for name in SEQUENCE_FIELDS if name in filled]
 
 
@@ -38,7 +40,11 @@ def _series_for(record: Record, protocol: ProtocolValues) -> dict[str, Any] | No
 
 def _by_label(record: Record, entity: str, ascending: list[float]) -> float | None:
     label = record.labels.get(entity, "")
-    return ascending[int(label) - 1] if label.isdecimal() and 0 < int(label) <= len(ascending) else None
+    return (
+        ascending[int(label) - 1]
+        if label.isdecimal() and 0 < int(label) <= len(ascending)
+        else None
+    )
 
 
 def _applicable(record: Record, given: dict[str, Any]) -> dict[str, Any]:

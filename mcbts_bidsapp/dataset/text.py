@@ -111,7 +111,9 @@ def _by_column(
                 "a stray tab or quotation mark."
             )
         cells = cells + [""] * len(header)
-        table.append({name: cell or MISSING for name, cell in zip(header, cells, strict=False) if name})
+        table.append(
+            {name: cell or MISSING for name, cell in zip(header, cells, strict=False) if name}
+        )
     return table
 
 

@@ -18,7 +18,9 @@ class UserFiles:
 
     def __init__(self, folders: Sequence[Path], subject: str) -> None:
         self._indexes = [
-            SubjectIndex(folder, subject) for folder in folders if (folder / f"sub-{subject}").is_dir()
+            SubjectIndex(folder, subject)
+            for folder in folders
+            if (folder / f"sub-{subject}").is_dir()
         ]
 
     def image(self, suffix: str, entities: Entities) -> Path | None:

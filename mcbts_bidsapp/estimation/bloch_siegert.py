@@ -43,7 +43,10 @@ def estimate_b1(
     b1[smooth(np.ones_like(raw), weights, FIELD_SMOOTHING) < 0.5] = np.nan
     drift = -sign * np.sign(series.pulse.offset) * np.median(slope) / (2 * np.pi)
     return TransmitField(
-        b1, float(drift) if len(times) > 1 else None, int(sign * np.sign(series.pulse.offset)), scatter
+        b1,
+        float(drift) if len(times) > 1 else None,
+        int(sign * np.sign(series.pulse.offset)),
+        scatter,
     )
 
 
@@ -80,7 +83,9 @@ def _unwrap(combined: np.ndarray, nominal: float) -> tuple[int, np.ndarray]:
     return sign, centre + sign * np.angle(combined * np.exp(-1j * typical))
 
 
-def _smooth_field(raw: np.ndarray, weights: np.ndarray, smooth: Smoother) -> tuple[np.ndarray, float]:
+def _smooth_field(
+    raw: np.ndarray, weights: np.ndarray, smooth: Smoother
+) -> tuple[np.ndarray, float]:
     """Smoothing the remainder again restores the peak and the edges that one pass flattens.
 
     Voxels far from the field, such as flowing blood, lose their weight on the way.

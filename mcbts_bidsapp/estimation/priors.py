@@ -29,7 +29,6 @@ COORDINATES = (
 )
 FRACTIONS = ("f_restricted", "mwf")
 PRESETS = ("brain", "cartilage", "simulation")
-DEFAULT_SERIES_GAIN = 0.015
 
 # What a tissue could have, generously: a centre outside is a slip of units, and the fit stops here.
 LIMITS = {

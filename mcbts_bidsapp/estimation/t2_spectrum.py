@@ -12,7 +12,7 @@ from ..parallel import Progress, for_each_chunk
 from ..physics.phase_graph import spin_echo_decay
 from .kernels import nnls, spectrum
 from .kernels.lanes import WIDTH
-from .t2_settings import FREE_WATER_T2, MIN_ECHOES, SpectrumSettings
+from .options import FREE_WATER_T2, MIN_ECHOES, SpectrumSettings
 
 REFOCUSING_ANGLES = np.linspace(90.0, 180.0, spectrum.ANGLE_COUNT)
 _METHODS = {"gcv": spectrum.GCV, "chi2": spectrum.CHI2, "lcurve": spectrum.LCURVE}

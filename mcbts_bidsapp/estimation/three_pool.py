@@ -11,8 +11,9 @@ from ..parallel import Progress, for_each_chunk
 from ..physics.lineshape import SUPER_LORENTZIAN, Lineshape
 from ..physics.protocol import Protocol
 from ..physics.tissue import PARAMETERS
+from .options import DEFAULT_SERIES_GAIN
 from .posterior import Posterior, Voxels, find_posterior, transmit_at
-from .priors import DEFAULT_SERIES_GAIN, Priors
+from .priors import Priors
 from .status import Status
 from .two_pool import TWO_POOL_NAMES, fit_two_pool, two_pool_priors
 from .uncertainty import Estimate, propagate
@@ -83,7 +84,9 @@ def fit_three_pool(
                 transmit = transmit_at(field[indices].astype(float), protocol, lineshape)
                 voxels = Voxels(scaled.take(usable, axis=1), lift[usable], transmit)
                 two_pool, start = fit_two_pool(voxels, protocol, beliefs, series_gain)
-                found = find_posterior(voxels, protocol, start, beliefs.mean, beliefs.sd, series_gain)
+                found = find_posterior(
+                    voxels, protocol, start, beliefs.mean, beliefs.sd, series_gain
+                )
                 _record(fit, indices, two_pool, found, beliefs, noise[indices], protocol.size)
 
     for_each_chunk(fit_chunk, count, _CHUNK, threads, progress)
@@ -110,7 +113,9 @@ def _per_voxel(name: str, value: ArrayLike, count: int) -> np.ndarray:
     return np.broadcast_to(array, count)
 
 
-def _screen(signals: np.ndarray, floor: np.ndarray, noise: np.ndarray, b1: np.ndarray, protocol: Protocol) -> np.ndarray:
+def _screen(
+    signals: np.ndarray, floor: np.ndarray, noise: np.ndarray, b1: np.ndarray, protocol: Protocol
+) -> np.ndarray:
     """The status that can be told without fitting."""
     present = (np.abs(signals) < 1e12).all(axis=0) & (noise > 0) & np.isfinite(floor)
     for points in protocol.slices:

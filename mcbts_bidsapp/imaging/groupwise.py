@@ -67,7 +67,9 @@ def _sample_blocks(mask: Volume) -> np.ndarray:
     blocks = points[np.random.default_rng(0).permutation(len(points))[:_SAMPLES]][None]
     while blocks.shape[1] >= 2 * _PER_BLOCK:
         longest = np.ptp(blocks, axis=1).argmax(axis=1)
-        order = np.take_along_axis(blocks, longest[:, None, None], axis=2).argsort(axis=1, kind="stable")
+        order = np.take_along_axis(blocks, longest[:, None, None], axis=2).argsort(
+            axis=1, kind="stable"
+        )
         half = blocks.shape[1] // 2
         blocks = np.take_along_axis(blocks, order, axis=1)[:, : 2 * half].reshape(-1, half, 3)
     return blocks
@@ -127,7 +129,9 @@ def _step(
 
     # Only the part of a slope that no mixture of the images mimics can show motion.
     mimicked = weighted @ slopes
-    unmimicked = (slopes * weights[..., None]).mT @ slopes - mimicked.mT @ precision @ mimicked / total
+    unmimicked = (
+        slopes * weights[..., None]
+    ).mT @ slopes - mimicked.mT @ precision @ mimicked / total
     hessian = (unmimicked * precision[:, -free:, -free:].repeat(6, 1).repeat(6, 2)).sum(axis=0)
     steps = -np.linalg.lstsq(hessian, gradient, rcond=1e-9)[0].reshape(free, 6)
 

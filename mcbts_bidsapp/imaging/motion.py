@@ -45,7 +45,9 @@ def realigned(series: Volume, mask: Volume, motion: Motion | None) -> np.ndarray
     if motion is None or not motion.matters:
         return np.asarray(series.data[mask.data])
     points = transformed(motion.matrix, mask.grid.points(mask.data))
-    reach = int(np.ceil(np.abs(points - mask.grid.points(mask.data)).max() / mask.grid.voxel_size.min()))
+    reach = int(
+        np.ceil(np.abs(points - mask.grid.points(mask.data)).max() / mask.grid.voxel_size.min())
+    )
     series = series.cropped(bounding_box(mask.data, 2 * reach + 2 * SPLINE_ORDER))
     coordinates, inside = voxel_coordinates(series.grid, points)
     values = np.empty((len(points), series.data.shape[3]), series.data.dtype)

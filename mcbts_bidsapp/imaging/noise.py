@@ -54,7 +54,9 @@ def noise_map(signals: np.ndarray, protocol: Protocol, mask: Volume) -> np.ndarr
     field = np.ones(len(signals))
     for chance in (_OUTLIER_CHANCE**3, _OUTLIER_CHANCE, _OUTLIER_CHANCE):
         # Clipped, not dropped, so that a truly noisier area can still raise its own level.
-        local = smooth(np.minimum(relative, field * chdtri(freedom, chance) / freedom), usable, SMOOTHING)
+        local = smooth(
+            np.minimum(relative, field * chdtri(freedom, chance) / freedom), usable, SMOOTHING
+        )
         field = np.where(local > 0, local, field)
     return np.sqrt(np.maximum(field * typical, least))
 

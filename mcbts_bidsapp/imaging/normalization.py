@@ -111,7 +111,8 @@ def _matched_pair(template: Volume, brain: Volume, grid: Grid) -> tuple[Volume, 
     fixed, moving = onto(template, grid).data * seen.reshape(grid.shape), onto(brain, grid).data
     quantiles = np.linspace(0.02, 0.98, 13)
     own, wanted = (
-        np.quantile(data[data > 0.15 * np.percentile(data, 99)], quantiles) for data in (moving, fixed)
+        np.quantile(data[data > 0.15 * np.percentile(data, 99)], quantiles)
+        for data in (moving, fixed)
     )
     matched = np.interp(moving, [0, *own], [0, *wanted])
     return Volume(fixed, grid.affine), Volume(matched, grid.affine)

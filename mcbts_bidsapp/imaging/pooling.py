@@ -29,7 +29,9 @@ class Curves:
 
     @classmethod
     def unpooled(cls, signals: np.ndarray, sigma: np.ndarray, b1: np.ndarray) -> "Curves":
-        return cls(signals, sigma, sigma, b1, np.ones(len(b1), np.float32), np.zeros(len(b1), np.float32))
+        return cls(
+            signals, sigma, sigma, b1, np.ones(len(b1), np.float32), np.zeros(len(b1), np.float32)
+        )
 
 
 def pool(curves: Curves, protocol: Protocol, mask: Volume, threads: int = 1) -> Curves:
@@ -44,13 +46,19 @@ def pool(curves: Curves, protocol: Protocol, mask: Volume, threads: int = 1) -> 
     length = np.linalg.norm(own, axis=1)
     table = np.column_stack([own, sigma**2, curves.b1[usable] * length, length]).astype(np.float32)
     means, count = _average(
-        table, _features(own / length[:, None], length / sigma), (sigma / length) ** 2, mask.scattered(usable), threads
+        table,
+        _features(own / length[:, None], length / sigma),
+        (sigma / length) ** 2,
+        mask.scattered(usable),
+        threads,
     )
 
     pooled, variance = means[:, :-3], means[:, -3]
     scale = (own * pooled).sum(axis=1) / (pooled**2).sum(axis=1)
     pooled_variance = variance / count
-    pooled_variance *= 1 + (_excess_variance(pooled, pooled_variance, count, protocol) - 1) * (1 - 1 / count)
+    pooled_variance *= 1 + (_excess_variance(pooled, pooled_variance, count, protocol) - 1) * (
+        1 - 1 / count
+    )
 
     def merged(before: np.ndarray, after: np.ndarray) -> np.ndarray:
         result = before.astype(np.float32)
@@ -89,7 +97,9 @@ def _average(
     places, rows = np.flatnonzero(padded), np.full(padded.size, -1, np.int32)
     rows[places] = np.arange(len(places))
     reach = float(chdtri(features.shape[1], REJECTION))
-    near = Neighbourhood(rows, steps @ padded.strides, features.astype(float), variance.astype(float), reach)
+    near = Neighbourhood(
+        rows, steps @ padded.strides, features.astype(float), variance.astype(float), reach
+    )
     means, count = np.zeros_like(table), np.empty(len(table))
     for_each_chunk(
         lambda chunk: average_similar(near, places[chunk], table, means[chunk], count[chunk]),

@@ -29,7 +29,9 @@ def register_rigidly(
     `placed` are images whose matrices are known, of which the first is the reference.
     """
     fixed, centre = _flattened(placed[0][0]), mask.grid.points(mask.data).mean(axis=0)
-    found = thread_map(lambda image: _by_information(fixed, _flattened(image), centre), images, threads)
+    found = thread_map(
+        lambda image: _by_information(fixed, _flattened(image), centre), images, threads
+    )
     rough = {index: matrix for index, matrix in enumerate(found) if matrix is not None}
     moving = [(images[index], matrix) for index, matrix in rough.items()]
     for index, matrix in zip(rough, align_together(placed, moving, mask, threads), strict=True):
@@ -49,7 +51,9 @@ def _flattened(image: Volume) -> Volume:
     """Coarse, without the receive field and without bright spikes."""
     size = np.maximum(image.grid.voxel_size, image.grid.extent.mean() / 50)
     coarse = onto(image.with_data(np.nan_to_num(image.data)), image.grid.with_voxel_size(size))
-    return coarse.with_data(np.minimum(coarse.data / onto(_brightness(coarse), coarse.grid).data, 2))
+    return coarse.with_data(
+        np.minimum(coarse.data / onto(_brightness(coarse), coarse.grid).data, 2)
+    )
 
 
 def _by_information(fixed: Volume, moving: Volume, centre: np.ndarray) -> np.ndarray | None:

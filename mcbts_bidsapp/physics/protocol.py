@@ -124,7 +124,9 @@ class Protocol:
     @property
     def paired_series(self) -> Series:
         """The one to repeat at the opposite offset for B1+: pulsed, and near the Ernst angle."""
-        return min(self.series, key=lambda series: (not series.pulse, abs(series.flip_angle - ERNST_ANGLE)))
+        return min(
+            self.series, key=lambda series: (not series.pulse, abs(series.flip_angle - ERNST_ANGLE))
+        )
 
     @classmethod
     def preset(cls, name: str) -> "Protocol":

@@ -93,7 +93,6 @@ _unary(abs, _lanes, lambda builder, value: _call(builder, "fabs", value))
 _unary(math.sqrt, _lanes, lambda builder, value: _call(builder, "sqrt", value))
 
 
-
 @intrinsic
 def spread(typing: Any, number: Any) -> Any:
     """The same number in every lane."""
@@ -126,7 +125,9 @@ def with_lane(typing: Any, lanes: Any, lane: Any, number: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         wanted = _spread(context, builder, values[1], types.intp)
         chosen = builder.fcmp_ordered("==", wanted, _DOUBLES([float(n) for n in range(WIDTH)]))
-        return builder.select(chosen, _spread(context, builder, values[2], types.float64), values[0])
+        return builder.select(
+            chosen, _spread(context, builder, values[2], types.float64), values[0]
+        )
 
     return _lanes(_lanes, types.intp, types.float64), lower
 
@@ -137,7 +138,10 @@ def total(typing: Any, value: Any) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         double = ir.DoubleType()
-        name, kind = f"llvm.vector.reduce.fadd.v{WIDTH}f64", ir.FunctionType(double, [double, _DOUBLES])
+        name, kind = (
+            f"llvm.vector.reduce.fadd.v{WIDTH}f64",
+            ir.FunctionType(double, [double, _DOUBLES]),
+        )
         summation = get_or_insert_function(builder.module, kind, name)
         return builder.call(summation, [double(-0.0), values[0]], fastmath=("reassoc",))
 
@@ -185,7 +189,9 @@ def stack_array(typing: Any, shape: Any, example: Any) -> Any:
         strides = list(accumulate(lengths[:0:-1], builder.mul, initial=itemsize))[::-1]
         memory = builder.alloca(element, size=reduce(builder.mul, lengths))
         array = context.make_array(kind)(context, builder)
-        context.populate_array(array, data=memory, shape=lengths, strides=strides, itemsize=itemsize, meminfo=None)
+        context.populate_array(
+            array, data=memory, shape=lengths, strides=strides, itemsize=itemsize, meminfo=None
+        )
         return array._getvalue()
 
     return kind(types.UniTuple(types.intp, len(shape)), example), lower

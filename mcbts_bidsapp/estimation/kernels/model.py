@@ -72,7 +72,9 @@ def evaluate(
 
     for series in range(series_count):
         fast, slow = excited[series, 0]
-        for point in range(acquisition.series_starts[series], acquisition.series_starts[series + 1]):
+        for point in range(
+            acquisition.series_starts[series], acquisition.series_starts[series + 1]
+        ):
             time = acquisition.time_of_point[point]
             from_fast, from_slow = readout[time, 0]
             slopes[0, point] = from_fast * fast + from_slow * slow

@@ -203,7 +203,9 @@ def _refine(
         store(vectors, _CANDIDATE, first, error)
     _apply_inverse(solver, vectors, _CANDIDATE, _CANDIDATE)
     for first in range(0, vectors.shape[1], WIDTH):
-        store(vectors, result, first, load(vectors, result, first) + load(vectors, _CANDIDATE, first))
+        store(
+            vectors, result, first, load(vectors, result, first) + load(vectors, _CANDIDATE, first)
+        )
     return _dot(table, source, vectors, result)
 
 

@@ -36,4 +36,9 @@ def value_and_gradient(coefficients: np.ndarray, coordinates: np.ndarray, out: n
                 along_x += dx[i] * wy[j] * line
                 along_y += wx[i] * dy[j] * line
                 along_z += wx[i] * wy[j] * line_slope
-        out[point, 0], out[point, 1], out[point, 2], out[point, 3] = value, along_x, along_y, along_z
+        out[point, 0], out[point, 1], out[point, 2], out[point, 3] = (
+            value,
+            along_x,
+            along_y,
+            along_z,
+        )

@@ -44,7 +44,9 @@ def brain_anatomy(lesions: bool = False) -> Anatomy:
     return Anatomy(
         body_part="BRAIN",
         materials=materials,
-        fractions=lambda points, voxel_size: _fractions(points, voxel_size.prod() ** (1 / 3), lesions),
+        fractions=lambda points, voxel_size: _fractions(
+            points, voxel_size.prod() ** (1 / 3), lesions
+        ),
         target=("grey", "white", "lesion", "fluid"),
         label_names={1: "other", 2: "pure_grey_matter", 3: "pure_white_matter", 4: "lesion"},
         centre=(0.0, -17.0, 10.0),

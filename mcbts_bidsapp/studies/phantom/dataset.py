@@ -97,7 +97,9 @@ class _Visit:
         usual = (1.0, 1.0, 3.0) if settings.anatomy == "knee" else (3.0,)
         voxel_size = np.broadcast_to(settings.resolution or usual, 3)
         shape = np.array(settings.matrix or np.ceil(anatomy.field_of_view / voxel_size))
-        still = View.of(self.subject, centred_grid(anatomy, _SAGITTAL, voxel_size, shape), np.eye(4))
+        still = View.of(
+            self.subject, centred_grid(anatomy, _SAGITTAL, voxel_size, shape), np.eye(4)
+        )
         moves = self._scan_gradient_echoes(protocol, still)
 
         spin_echo_view = None
@@ -105,7 +107,9 @@ class _Visit:
             size = voxel_size.prod() ** (1 / 3) * np.array([1.15, 1.15, 1.35])
             grid = centred_grid(anatomy, _AXIAL, size, np.ceil((180, 220, 170) / size))
             moves["spin echo"] = self._move()
-            spin_echo_view = View.of(self.subject, settings.spin_echo_grid or grid, moves["spin echo"])
+            spin_echo_view = View.of(
+                self.subject, settings.spin_echo_grid or grid, moves["spin echo"]
+            )
             for echo, values in enumerate(spin_echo_view.spin_echoes(), start=1):
                 sidecar = {
                     "EchoTime": round(echo * SPIN_ECHO_SPACING, 9),
@@ -187,14 +191,18 @@ def _describe(root: Path, settings: PhantomSettings) -> None:
         "GeneratedBy": [{"Name": "mcbts-tools phantom", "Version": __version__}],
     }
     write_json(root / "dataset_description.json", {"Name": name, "DatasetType": "raw"} | common)
-    derived = {"truth": "true maps"} | ({"cartilage": "cartilage labels"} if settings.anatomy == "knee" else {})
+    derived = {"truth": "true maps"} | (
+        {"cartilage": "cartilage labels"} if settings.anatomy == "knee" else {}
+    )
     for folder, content in derived.items():
         write_json(
             root / "derivatives" / folder / "dataset_description.json",
             {"Name": f"{name}: {content}", "DatasetType": "derivative"} | common,
         )
     write_text(root / "derivatives" / "truth" / ".bidsignore", "*_fractionmap.*\n")
-    write_json(root / "participants.json", {"group": {"Description": "Subjects alternate between a and b"}})
+    write_json(
+        root / "participants.json", {"group": {"Description": "Subjects alternate between a and b"}}
+    )
     credit = (
         "\nThe anatomy derives from the ICBM 2009a nonlinear symmetric template (Fonov et al.\n"
         "2009, 2011), copyright 1993-2009 Louis Collins, McConnell Brain Imaging Centre,\n"

@@ -29,19 +29,25 @@ class Subject:
         materials = {
             name: replace(
                 material,
-                tissue=_scaled(material.tissue, fast * (1 + effect), restricted * (1 + effect), t1, t2star),
+                tissue=_scaled(
+                    material.tissue, fast * (1 + effect), restricted * (1 + effect), t1, t2star
+                ),
             )
             for name, material in anatomy.materials.items()
         }
         size = np.diag([*rng.uniform(1.02, 1.1, 3), 1.0])  # the template is larger than most heads
         posture = size @ rigid_move(anatomy.centre, 0.0, tilt, rng)
-        return cls(replace(anatomy, materials=materials), posture, warp, rng.uniform(0, 2 * np.pi, (2, 3)))
+        return cls(
+            replace(anatomy, materials=materials), posture, warp, rng.uniform(0, 2 * np.pi, (2, 3))
+        )
 
     def to_anatomy(self, points: np.ndarray) -> np.ndarray:
         """From the scanner's mm, in the reference position, to the anatomy's (the template's)."""
         posed = transformed(self.posture, points)
         waves = 2 * np.pi * posed / _WARP_WAVELENGTH
-        first, second = (np.sin(np.roll(waves, n + 1, axis=1) + self.warp_phases[n]) for n in (0, 1))
+        first, second = (
+            np.sin(np.roll(waves, n + 1, axis=1) + self.warp_phases[n]) for n in (0, 1)
+        )
         return np.asarray(posed + self.warp * first * second)
 
     def fractions(self, points: np.ndarray, grid: Grid) -> dict[str, np.ndarray]:

@@ -39,7 +39,9 @@ def write_truth(stem: Path, view: View, spin_echo_view: View | None) -> None:
     if spin_echo_view:
         seen = {name: spin_echo_amplitude(material) for name, material in materials.items()}
         _write_map(stem, NNLS_MAPS["mwf_nnls"], spin_echo_view, mean("mwf", seen, spin_echo_view))
-        write_labels(Path(f"{stem}_desc-nnls_dseg"), spin_echo_view, view.subject.anatomy.label_names)
+        write_labels(
+            Path(f"{stem}_desc-nnls_dseg"), spin_echo_view, view.subject.anatomy.label_names
+        )
 
 
 def write_labels(name: Path, view: View, names: dict[int, str]) -> None:
@@ -47,7 +49,9 @@ def write_labels(name: Path, view: View, names: dict[int, str]) -> None:
     labels = np.full(len(view.b1), 1 in names, np.uint8)
     materials = view.subject.anatomy.materials
     for label in names:
-        own = [view.fractions[key] for key, material in materials.items() if material.label == label]
+        own = [
+            view.fractions[key] for key, material in materials.items() if material.label == label
+        ]
         labels[np.sum(own, axis=0) >= PURE] = label
     _write(name, view, labels)
     rows = "".join(f"{index}\t{label}\n" for index, label in names.items())

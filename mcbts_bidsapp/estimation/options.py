@@ -1,8 +1,9 @@
-"""The choices of the T2 spectrum fit. Free of NumPy, so that the command line can check them."""
+"""The choices that the fits offer. Free of NumPy, so that the command line can check them."""
 
 import math
 from dataclasses import dataclass
 
+DEFAULT_SERIES_GAIN = 0.015
 REGULARIZERS = ("gcv", "chi2", "lcurve", "none")
 FREE_WATER_T2 = 0.2  # s; the intra- and extracellular window ends here
 MIN_ECHOES = 8  # fewer cannot separate two components and a refocusing angle

@@ -1,0 +1,71 @@
+"""The Boutiques descriptor, made from the argument parser so that the two cannot differ."""
+
+import argparse
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+from .. import __version__
+from ..errors import McbtsError
+from .arguments import Number
+
+
+class PrintDescriptor(argparse.Action):
+    def __init__(self, option_strings: list[str], dest: str, help: str) -> None:
+        super().__init__(option_strings, dest, nargs=0, default=argparse.SUPPRESS, help=help)
+
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any) -> None:  # type: ignore[override]
+        print(json.dumps(descriptor(parser), indent=2))
+        parser.exit()
+
+
+def descriptor(parser: argparse.ArgumentParser) -> dict[str, Any]:
+    inputs = [_input(action) for action in parser._actions if action.default != argparse.SUPPRESS]
+    return {
+        "name": parser.prog,
+        "description": parser.description,
+        "author": "The mcbts developers",
+        "tool-version": __version__,
+        "schema-version": "0.5",
+        "command-line": " ".join([parser.prog, *(each["value-key"] for each in inputs)]),
+        "inputs": inputs,
+        "output-files": [
+            {"id": "derivatives", "name": "Derivatives", "path-template": "[OUTPUT_DIR]"}
+        ],
+        "error-codes": [
+            {"code": error.exit_code, "description": error.__doc__}
+            for error in McbtsError.__subclasses__()
+        ],
+        "suggested-resources": {"cpu-cores": 2, "ram": 4, "walltime-estimate": 600},
+        "tags": {"domain": ["neuroinformatics", "mri"], "bids-app": True},
+    }
+
+
+def _input(action: argparse.Action) -> dict[str, Any]:
+    entry: dict[str, Any] = {
+        "id": action.dest,
+        "name": action.dest.replace("_", " "),
+        "description": (action.help or "") % {"default": action.default},
+        "type": "String",
+        "value-key": f"[{action.dest.upper()}]",
+        "optional": bool(action.option_strings),
+    }
+    if action.option_strings:
+        entry["command-line-flag"] = action.option_strings[0]
+    if action.nargs == 0:
+        return entry | {"type": "Flag"}
+    if action.type is Path and action.dest != "output_dir":  # a File must exist beforehand
+        entry["type"] = "File"
+    if isinstance(number := action.type, Number):
+        entry |= {"type": "Number", "integer": number.kind is int, "minimum": number.lowest}
+        entry |= {"maximum": number.highest} if number.highest < math.inf else {}
+    if action.nargs:
+        entry["list"] = True
+    if isinstance(action.nargs, int):
+        entry |= {"min-list-entries": action.nargs, "max-list-entries": action.nargs}
+    if action.choices:
+        entry["value-choices"] = list(action.choices)
+    if action.default:
+        entry["default-value"] = action.default
+    return entry

@@ -1,0 +1,67 @@
+"""What surrounds every command: threads, caches, logging and the exit code."""
+
+import logging
+import math
+import os
+import signal
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+from ..caches import place_matplotlib_cache
+from ..errors import InputOutputError, McbtsError
+
+log = logging.getLogger(__name__)
+
+_THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+    "NUMEXPR_NUM_THREADS",
+    "ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS",
+)
+
+
+def available_cpus(cgroup: Path = Path("/sys/fs/cgroup")) -> int:
+    """The least of what affinity, the control group and Slurm allow."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    limits = [len(affinity(0)) if affinity else os.cpu_count() or 1]
+    with suppress(KeyError, ValueError):
+        limits.append(
+            int(os.environ.get("SLURM_CPUS_PER_TASK") or os.environ["SLURM_CPUS_ON_NODE"])
+        )
+    for files in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        with suppress(OSError, ValueError):  # "max" and -1 mean no limit
+            quota, period = map(
+                int, " ".join((cgroup / name).read_text() for name in files).split()
+            )
+            limits.append(math.ceil(quota / period))
+    return min(limit for limit in limits if limit > 0)
+
+
+def run(command: Callable[[], int]) -> int:
+    """Run a command, and turn what the user can mend into a message and an exit code."""
+    # Libraries get one thread each and we share out the work, which also keeps sums repeatable.
+    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    place_matplotlib_cache()
+    from threadpoolctl import threadpool_limits
+
+    from ..workflows.progress import console_handler, listening
+
+    logging.getLogger(__name__.split(".")[0]).setLevel(logging.DEBUG)
+    logging.getLogger("nibabel").setLevel(logging.CRITICAL)  # we report bad headers ourselves
+    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    with threadpool_limits(1), listening(console_handler()):
+        try:
+            return command()
+        except (McbtsError, OSError) as error:
+            failure = error if isinstance(error, McbtsError) else InputOutputError.of(error)
+            log.error("%s", failure)
+            return failure.exit_code
+        except KeyboardInterrupt:
+            log.error("Interrupted. The same command will complete the work.")
+            return 128 + signal.SIGINT
+        finally:
+            signal.signal(signal.SIGTERM, before)

@@ -1,0 +1,68 @@
+"""Reading a scan set's finished results. Reports and the group level see nothing else."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ..imaging.volume import Volume
+from .completion import Ledger
+from .images import load_volume
+from .index import labels_of
+from .maps import Map
+from .outputs import RECORD, check_format
+from .scans import Entities
+from .tables import read_own_table
+from .text import read_json
+from .writer import Writer
+
+
+@dataclass(frozen=True)
+class Results:
+    root: Path
+    entities: Entities
+
+    def path(self, name: str, datatype: str = "anat") -> Path:
+        return Writer(self.root, self.entities).path(name, datatype)
+
+    @cached_property
+    def record(self) -> dict[str, Any]:
+        """What ran, and its quality figures."""
+        content = read_json(self.path(RECORD))
+        check_format(self.path(RECORD), content.get("FormatVersion"))
+        return content
+
+    def image(self, stem: str) -> Volume:
+        return load_volume(self.path(f"{stem}.nii.gz"))
+
+    def map_path(self, entry: Map, space: str = "") -> Path:
+        return self.path(f"{space}_{entry.stem}.nii.gz".lstrip("_"), entry.datatype)
+
+    def map(self, entry: Map, space: str = "") -> Volume:
+        return load_volume(self.map_path(entry, space))
+
+    def table(self, stem: str) -> pd.DataFrame:
+        return read_own_table(self.path(f"{stem}.tsv"))
+
+    def region_table(self) -> pd.DataFrame:
+        """The statistics of every segmentation, which a first column names."""
+        tables = {name: self.table(f"seg-{name}_stats") for name in self.record["Segmentations"]}
+        return pd.concat(tables, names=["segmentation", None]).reset_index(0).reset_index(drop=True)
+
+
+def results_in(ledger: Ledger) -> list[Results]:
+    records = (
+        labels_of(path)
+        for session in sorted(ledger.sessions)
+        for path in ledger.paths(session)
+        if path.name.endswith(f"_{RECORD}")
+    )
+    return [
+        Results(
+            ledger.output_dir,
+            Entities(ledger.subject, each.get("ses"), each.get("acq"), each.get("run")),
+        )
+        for each in records
+    ]

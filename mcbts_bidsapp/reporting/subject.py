@@ -1,0 +1,2 @@
+def write_subject_report(p, r):
+    p.write_text("")

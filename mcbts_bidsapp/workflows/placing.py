@@ -1,0 +1,96 @@
+"""Placing a fitted brain in templates: the source of its regions and its template-space maps."""
+
+import logging
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..dataset.images import load_volume
+from ..dataset.outputs import FIT_MASK
+from ..dataset.templates import Template
+from ..dataset.writer import MapValues, Writer
+from ..imaging.bundled_template import NAME, bundled_template
+from ..imaging.mask import brain_mask
+from ..imaging.normalization import Warp, register_nonlinear
+from ..imaging.sampling import onto, sample, sample_known
+from ..imaging.volume import Volume
+from .masking import Masks
+
+log = logging.getLogger(__name__)
+
+LEAST_SIMILARITY = 0.5
+_LEAST_COVERAGE = 0.6  # of the brain, by the fitted voxels
+
+
+@dataclass
+class Placer:
+    """Registers once to each template that is asked for."""
+
+    masks: Masks
+    whiteness: np.ndarray  # per fitted voxel: rises from fluid through grey to white matter
+    similarities: dict[str, float] = field(default_factory=dict)
+    _warps: dict[object, Warp | None] = field(default_factory=dict)
+
+    @property
+    def has_brain(self) -> bool:
+        brain = self.masks.outline.data
+        return self.masks.is_brain and self.masks.fitted.data[brain].mean() >= _LEAST_COVERAGE
+
+    def warp(self, template: Template | None = None) -> Warp | None:
+        """To a TemplateFlow template, or the bundled one. None, with a warning, if that fails."""
+        key, name = (template.t1, template.name) if template else (None, NAME)
+        if key not in self._warps:
+            self._warps[key] = self._register(template, name)
+        return self._warps[key]
+
+    def _register(self, template: Template | None, name: str) -> Warp | None:
+        if not self.has_brain:
+            log.warning("There are no maps or regions from %s: a whole brain was not fitted.", name)
+            return None
+        clipped = np.clip(np.nan_to_num(self.whiteness), 0, np.nanpercentile(self.whiteness, 99))
+        brain = self.masks.fitted.scattered(clipped.astype(np.float32))
+        brain.data[~self.masks.outline.data] = 0
+        try:
+            warp = register_nonlinear(
+                brain, _brain_of(template) if template else bundled_template()[0]
+            )
+        except RuntimeError:
+            warp = None
+        self.similarities[name] = warp.similarity if warp else 0.0
+        if self.similarities[name] < LEAST_SIMILARITY:
+            log.warning(
+                "Registration to %s failed (correlation %.2f), so there are no maps or regions "
+                "from it. Check the mask, or give your own regions with --derivatives.",
+                *(name, self.similarities[name]),
+            )
+            return None
+        return warp
+
+
+def _brain_of(template: Template) -> Volume:
+    t1 = load_volume(template.t1)
+    mask = onto(load_volume(template.mask), t1.grid) if template.mask else brain_mask(t1)
+    return t1.with_data(np.nan_to_num(t1.data) * (mask.data > 0.5)) if mask else t1
+
+
+def write_in_space(
+    maps: Iterable[MapValues], placer: Placer, template: Template, writer: Writer
+) -> bool:
+    """Returns whether the subject could be placed there."""
+    if not (warp := placer.warp(template)):
+        return False
+    mask, grid = placer.masks.fitted, load_volume(template.t1).grid
+    points = warp.to_subject(grid.points())
+    covered = sample(mask.with_data(mask.data.astype(np.float32)), points) >= 0.5
+    target, points = Volume(covered.reshape(grid.shape), grid.affine), points[covered]
+    placed = {
+        "SpatialReference": f"https://github.com/templateflow/tpl-{template.name}",
+        "Resolution": f"That of {template.t1.name}",
+    }
+    for each in maps:
+        known = mask.scattered(np.isfinite(each.values)).data
+        moved = sample_known(mask.scattered(each.values), known, points)
+        writer.maps([MapValues(each.entry, moved, each.sidecar)], target, placed, template.space)
+    writer.image(f"{template.space}_{FIT_MASK}", target, placed | {"Type": "ROI"})
+    return True

@@ -1,0 +1,116 @@
+"""A scan set's segmentations, and the tables by region."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..dataset.freesurfer import names_for
+from ..dataset.maps import TABULATED
+from ..dataset.outputs import MAIN_SEGMENTATION
+from ..dataset.scans import Segmentation
+from ..dataset.signals import load_labels
+from ..dataset.templates import Atlas
+from ..imaging.bundled_template import NAME
+from ..imaging.regions import REMAINDERS, Regions, classify_tissue, paper_regions
+from ..imaging.sampling import sample
+from ..imaging.volume import Volume, transformed
+from .placing import Placer
+from .spin_echo_arm import SpinEchoArm
+
+log = logging.getLogger(__name__)
+
+STATISTICS_COLUMNS = {
+    "region": "The region's name",
+    "parameter": "The map's name",
+    "unit": "Of the mean, SD and median",
+    "n": "The number of voxels with a value",
+    "mean": "Over those voxels",
+    "sd": "Over those voxels: tissue variation and noise, not the error of the mean",
+    "median": "Over those voxels",
+    "data_share": "The median of 1 - posterior variance / prior variance; under 0.5 is mostly prior",
+}
+SPECTRA_COLUMNS = {
+    "region": "The region",
+    "t2": "In seconds",
+    "percent": "The mean over voxels of the share of the water at this T2",
+}
+_MOST_PLOTTED = 8
+
+
+@dataclass(frozen=True)
+class NamedRegions:
+    regions: Regions
+    source: str  # for people
+
+
+def find_segmentations(
+    supplied: Segmentation | None, atlases: tuple[Atlas, ...], placer: Placer
+) -> dict[str, NamedRegions]:
+    """By the label of their seg- entity. There is always a main one."""
+    mask = placer.masks.fitted
+    points = mask.grid.points(mask.data)
+    main = NamedRegions(Regions(np.ones(len(points), int), {1: "mask"}), "the whole mask")
+    if supplied:
+        regions = _regions_of(load_labels(supplied.path), supplied.names, points)
+        if regions.labels.any():
+            main = NamedRegions(regions, supplied.path.name)
+        else:
+            log.warning("%s labels no fitted voxel. Check its coordinates.", supplied.path.name)
+    elif placer.masks.is_brain and (warp := placer.warp()):
+        in_template = warp.to_template(points)
+        regions = paper_regions(classify_tissue(placer.whiteness, in_template), in_template)
+        main = NamedRegions(regions, f"shapes in {NAME}")
+
+    found = {MAIN_SEGMENTATION: main}
+    for atlas in atlases:
+        if warp := placer.warp(atlas.template):
+            regions = _regions_of(load_labels(atlas.image), atlas.names, warp.to_template(points))
+            found[atlas.label] = NamedRegions(regions, atlas.image.name)
+    return found
+
+
+def _regions_of(image: Volume, names: dict[int, str] | None, points: np.ndarray) -> Regions:
+    present = [int(label) for label in np.unique(image.data) if label]
+    names = names or names_for(present)
+    named = {label: names.get(label, f"label-{label}") for label in present}
+    return Regions(sample(image, points, order=0), named)
+
+
+def statistics(
+    regions: Regions, values: dict[str, np.ndarray], shares: dict[str, np.ndarray]
+) -> pd.DataFrame:
+    rows = []
+    for region, voxels in regions.members().items():
+        for name, entry in ((name, entry) for name, entry in TABULATED.items() if name in values):
+            known = voxels[np.isfinite(values[name][voxels])]
+            found, count = values[name][known].astype(float) * entry.scale, len(known)
+            mean, median = (found.mean(), np.median(found)) if count else (np.nan, np.nan)
+            sd = found.std(ddof=1) if count > 1 else np.nan
+            share = np.median(shares[name][known]) if count and name in shares else np.nan
+            rows.append((region, name, entry.unit, count, mean, sd, median, share))
+    return pd.DataFrame(rows, columns=list(STATISTICS_COLUMNS))
+
+
+def plotted_regions(regions: Regions) -> dict[str, np.ndarray]:
+    """The few that get a curve: the largest, in their own order."""
+    members = {name: voxels for name, voxels in regions.members().items() if name not in REMAINDERS}
+    largest = sorted(members, key=lambda name: -len(members[name]))[:_MOST_PLOTTED]
+    return {name: voxels for name, voxels in members.items() if name in largest and len(voxels)}
+
+
+def spectra_table(arm: SpinEchoArm, mask: Volume, regions: dict[str, np.ndarray]) -> pd.DataFrame:
+    """`regions` index the voxels of `mask`, each of which takes its nearest spin-echo voxel."""
+    numbers = arm.masks.fitted.scattered(
+        np.arange(1, len(arm.fit.mwf) + 1) * np.isfinite(arm.fit.mwf)
+    )
+    nearest = sample(numbers, transformed(arm.matrix, mask.grid.points(mask.data)), order=0)
+    tables = []
+    for name, voxels in regions.items():
+        spectra = arm.fit.spectrum[nearest[voxels][nearest[voxels] > 0] - 1]
+        shares = (
+            (spectra / spectra.sum(axis=1, keepdims=True)).mean(axis=0) if len(spectra) else np.nan
+        )
+        tables.append(pd.DataFrame({"region": name, "t2": arm.fit.t2, "percent": 100 * shares}))
+    return pd.concat(tables)

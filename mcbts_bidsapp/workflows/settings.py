@@ -1,0 +1,62 @@
+"""What the user chose for a run."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ..dataset.index import Selection
+from ..dataset.protocol_file import ProtocolValues
+from ..dataset.scans import ScanSet
+from ..dataset.templates import Targets
+from ..estimation.options import DEFAULT_SERIES_GAIN, SpectrumSettings
+from ..estimation.priors import Priors
+
+PRIORS_OF_ANATOMY = {"brain": "brain", "knee": "cartilage", "other": "brain"}
+
+
+@dataclass(frozen=True)
+class Settings:
+    bids_dir: Path
+    output_dir: Path
+    selection: Selection = field(default_factory=Selection)
+    protocol: ProtocolValues | None = None
+    derivatives: tuple[Path, ...] = ()
+    anatomy: str | None = None
+    priors: dict[str, Priors] | None = None  # the user's, as they apply to each anatomy
+    series_gain: float = DEFAULT_SERIES_GAIN
+    motion_correction: str = "rigid"
+    pooling: str = "adaptive"
+    spectrum: SpectrumSettings = field(default_factory=SpectrumSettings)
+    save_spectrum: bool = False
+    targets: Targets = field(default_factory=Targets)
+    threads: int = 1
+    overwrite: bool = False
+
+    def anatomy_of(self, scan_set: ScanSet) -> str:
+        return self.anatomy or scan_set.anatomy or "brain"
+
+    def priors_for(self, anatomy: str) -> Priors:
+        return self.priors[anatomy] if self.priors else Priors.preset(PRIORS_OF_ANATOMY[anatomy])
+
+    def of_three_pool_fit(self, anatomy: str) -> dict[str, Any]:
+        priors = self.priors_for(anatomy)
+        return {
+            "PriorsName": priors.name,
+            "Priors": {name: vars(prior) for name, prior in priors.parameters.items()},
+            "SeriesGain": self.series_gain,
+            "MotionCorrection": self.motion_correction,
+            "Pooling": self.pooling,
+        }
+
+    def of_spectrum_fit(self) -> dict[str, Any]:
+        return {
+            "Regularization": self.spectrum.regularization,
+            "T2Range": list(self.spectrum.t2_range),
+            "T2Count": self.spectrum.t2_count,
+            "MWFCutoff": self.spectrum.mwf_cutoff,
+        }
+
+    def sources(self, paths: tuple[Path, ...]) -> list[str]:
+        """BIDS URIs of the raw files among these."""
+        raw = (path for path in paths if not any(map(path.is_relative_to, self.derivatives)))
+        return [f"bids:raw:{path.relative_to(self.bids_dir).as_posix()}" for path in raw]
