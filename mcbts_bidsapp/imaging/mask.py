@@ -6,6 +6,7 @@ from scipy import ndimage
 
 from .bundled_template import bundled_template
 from .itk import array_of, to_itk
+from .morphology import Morphology, largest_part
 from .normalization import register_affine
 from .sampling import onto, smoothed, weighted_mean
 from .volume import Grid, Volume
@@ -13,11 +14,15 @@ from .volume import Grid, Volume
 WHOLE_HEAD_EXTENT = 90.0  # mm along every axis; anything thinner is a slab
 PLAUSIBLE_BRAIN = (400.0, 2500.0)  # mL
 
+_THRESHOLDS = (0.05, 0.12)  # of the brightest tissue; between them, the air's level decides
+
 # In mm.
 _WORKING_VOXEL = 2.0
 _CORE_DEPTH = 8.0  # no muscle beside the skull is twice this thick
 _SHAPE_MARGIN = 6.0  # how far a brain strays from the template placed on it
 _REACH = 12.0  # how far thin parts, such as the temporal poles, stand out from the body
+
+_BALL = Morphology(_WORKING_VOXEL)
 
 
 def foreground_mask(image: Volume) -> Volume:
@@ -25,10 +30,10 @@ def foreground_mask(image: Volume) -> Volume:
     data = np.nan_to_num(image.data)
     if not (data > 0).any():
         return image.with_data(data > 0)
-    otsu = sitk.OtsuThresholdImageFilter()
     bright = np.percentile(data[data > 0], 99)
-    otsu.Execute(to_itk(image.with_data(np.minimum(data, bright) / bright)))
-    parts, _ = ndimage.label(data > min(otsu.GetThreshold(), 0.12) * bright)
+    air = data[data < _THRESHOLDS[1] * bright]
+    threshold = np.clip(3 * np.median(air) / bright if air.size else 0, *_THRESHOLDS)
+    parts, _ = ndimage.label(data > threshold * bright)
     sizes = np.bincount(parts.ravel())
     sizes[0] = 0
     return image.with_data((sizes >= max(0.002 * sizes.max(), 1))[parts])
@@ -47,26 +52,26 @@ def brain_mask(image: Volume) -> Volume | None:
     """
     grid = image.grid.with_voxel_size(_WORKING_VOXEL)
     working = onto(image.with_data(np.nan_to_num(image.data)), grid)
-    head = ndimage.binary_fill_holes(_close(foreground_mask(working).data, 6))
-    body = _erode(head, 10)
+    head = ndimage.binary_fill_holes(_BALL.close(foreground_mask(working).data, 6))
+    body = _BALL.erode(head, 10)
     for _ in range(3):
         if not body.any():
             return None
         even = working.data / _local_level(working, body)
-        core = _largest(_erode(np.pad(head & (even > 0.65), 1), _CORE_DEPTH))[1:-1, 1:-1, 1:-1]
-        body = _dilate(core, _CORE_DEPTH)
+        core = largest_part(_BALL.erode(np.pad(head & (even > 0.65), 1), _CORE_DEPTH))[1:-1, 1:-1, 1:-1]
+        body = _BALL.dilate(core, _CORE_DEPTH)
     if not core.any():
         return None
 
-    brain = _flood(working.with_data(even), core, _dilate(_close(body, 25), _REACH) & head)
+    brain = _flood(working.with_data(even), core, _BALL.dilate(_BALL.close(body, 25), _REACH) & head)
     if not _is_plausible(brain, grid):
         return None
 
     template = bundled_template()[0]
     placement = register_affine(working.with_data(np.minimum(even, 1.5) * brain), template)
     expected = onto(Volume(template.data > 0, placement @ template.affine), grid).data > 0.5
-    certain = _erode(brain, 2 * _CORE_DEPTH) | (_erode(expected, _CORE_DEPTH) & (even > 0.65))
-    allowed = _dilate(expected, _SHAPE_MARGIN) | _dilate(certain, _SHAPE_MARGIN)
+    certain = _BALL.erode(brain, 2 * _CORE_DEPTH) | (_BALL.erode(expected, _CORE_DEPTH) & (even > 0.65))
+    allowed = _BALL.dilate(expected, _SHAPE_MARGIN) | _BALL.dilate(certain, _SHAPE_MARGIN)
     brain = _flood(working.with_data(even), certain, allowed & head)
     if not _is_plausible(brain, grid):
         return None
@@ -79,8 +84,8 @@ def _flood(even: Volume, certain: np.ndarray, allowed: np.ndarray) -> np.ndarray
     markers = even.with_data(np.where(certain, 1, 2 * ~allowed).astype(np.uint8))
     darkness = even.with_data(-np.minimum(even.data, 1.0))
     basins = sitk.MorphologicalWatershedFromMarkers(to_itk(darkness), to_itk(markers), False)
-    brain = _close((array_of(basins) == 1) & (even.data > 0.5), 2)
-    return np.asarray(ndimage.binary_fill_holes(_close(_dilate(_largest(_erode(brain, 5)), 5), 9)))
+    brain = _BALL.close((array_of(basins) == 1) & (even.data > 0.5), 2)
+    return np.asarray(ndimage.binary_fill_holes(_BALL.close(_BALL.dilate(largest_part(_BALL.erode(brain, 5)), 5), 9)))
 
 
 def _is_plausible(brain: np.ndarray, grid: Grid) -> bool:
@@ -99,25 +104,3 @@ def _local_level(image: Volume, tissue: np.ndarray) -> np.ndarray:
     for sigma in (40.0, 25.0, 20.0, 20.0):  # each pass fits what the last one flattened
         field += weighted_mean(mean - field, weight, coarse, sigma)
     return np.exp(onto(Volume(field, coarse.affine), image.grid).data)
-
-
-def _dilate(mask: np.ndarray, radius: float) -> np.ndarray:
-    if not mask.any():
-        return mask
-    return np.asarray(ndimage.distance_transform_edt(~mask) <= radius / _WORKING_VOXEL)
-
-
-def _erode(mask: np.ndarray, radius: float) -> np.ndarray:
-    """The edge of the field of view does not erode, so a cropped brain reaches it."""
-    return ~_dilate(~mask, radius)
-
-
-def _close(mask: np.ndarray, radius: float) -> np.ndarray:
-    margin = int(radius / _WORKING_VOXEL) + 1
-    closed = _erode(_dilate(np.pad(mask, margin), radius), radius)
-    return closed[margin:-margin, margin:-margin, margin:-margin]
-
-
-def _largest(mask: np.ndarray) -> np.ndarray:
-    parts, count = ndimage.label(mask)
-    return np.asarray(parts == np.bincount(parts.ravel())[1:].argmax() + 1) if count else mask

@@ -86,8 +86,10 @@ def classify_tissue(whiteness: np.ndarray, template_points: np.ndarray) -> np.nd
 
 
 def paper_regions(tissue: np.ndarray, template_points: np.ndarray) -> Regions:
-    within_brain = sample(bundled_template()[0], template_points) > 0
-    grey, white = within_brain & (tissue == GREY), within_brain & (tissue == WHITE)
+    t1, grey_share, _ = (sample(image, template_points) for image in bundled_template())
+    # White matter with a little fluid has grey matter's brightness, all along the ventricles.
+    tissue = np.where((t1 == 0) | ((tissue == GREY) & (grey_share < 0.15)), FLUID, tissue)
+    grey, white = tissue == GREY, tissue == WHITE
     shaped = [
         shape.holds(template_points) & np.isin(tissue, classes)
         for shape, classes in SHAPES.values()

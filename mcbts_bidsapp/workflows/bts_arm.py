@@ -20,6 +20,7 @@ from ..imaging.volume import Grid, Volume
 from ..parallel import thread_map
 from .masking import Masks, choose_masks
 from .progress import stage
+from .receive_correction import correct_receive_field
 from .settings import Settings
 
 log = logging.getLogger(__name__)
@@ -32,6 +33,7 @@ class BtsArm:
     means: list[Volume]  # over echoes: each fitted series, then the opposite offset
     reference: int
     motions: list[Motion | None]  # for each mean; None where it was not estimated
+    receive_corrected: bool
     transmit: TransmitField | None  # None where B1+ came from a map
     b1: np.ndarray
     curves: Curves
@@ -77,7 +79,13 @@ def fit_bts(scan_set: ScanSet, scan: BtsScan, settings: Settings) -> BtsArm:
         transmit = _bloch_siegert(scan, grid, mask, motions, threads) if scan.pair else None
         b1 = transmit.b1 if transmit else _supplied_b1(scan, mask)
 
-    curves = Curves.unpooled(signals, sigma, b1)
+    priors, gain = settings.priors_for(anatomy), settings.series_gain
+
+    def trial_fit(table: np.ndarray, rows: np.ndarray) -> ThreePoolFit:
+        return fit_three_pool(table[rows], protocol, sigma[rows], b1[rows], priors, gain, threads)
+
+    corrected = correct_receive_field(signals, protocol, motions, masks, trial_fit)
+    curves = Curves.unpooled(signals if corrected is None else corrected, sigma, b1)
     if settings.pooling == "adaptive":
         with stage("Pooling"):
             curves = pool(curves, protocol, mask, threads)
@@ -87,8 +95,8 @@ def fit_bts(scan_set: ScanSet, scan: BtsScan, settings: Settings) -> BtsArm:
             protocol,
             curves.sigma,
             curves.b1,
-            settings.priors_for(anatomy),
-            settings.series_gain,
+            priors,
+            gain,
             threads,
             noise_floor=curves.floor,
             progress=progress,
@@ -99,7 +107,7 @@ def fit_bts(scan_set: ScanSet, scan: BtsScan, settings: Settings) -> BtsArm:
         for name in ("m0", "twopool_m0")
     }
     fit = replace(fit, sd=fit.sd | own_brightness)
-    return BtsArm(scan, masks, means, reference, motions, transmit, b1, curves, fit)
+    return BtsArm(scan, masks, means, reference, motions, corrected is not None, transmit, b1, curves, fit)
 
 
 def mean_over_echoes(series: Volume) -> Volume:

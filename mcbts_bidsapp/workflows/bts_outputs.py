@@ -90,6 +90,7 @@ def write_bts(arm: BtsArm, anatomy: str, writer: Writer, settings: Settings) -> 
         "OppositeOffset": scan.pair and scan.pair.opposite.series.label,
         "SuppliedB1": scan.b1_map and scan.b1_map.name,
         "Reference": scan.series[arm.reference].series.label,
+        "ReceiveCorrected": arm.receive_corrected,
         "FieldStrength": scan.field_strength,
         "Assumptions": list(scan.assumptions),
         "Settings": settings.of_three_pool_fit(anatomy),
