@@ -48,7 +48,7 @@ def run(command: Callable[[], int]) -> int:
     place_matplotlib_cache()
     from threadpoolctl import threadpool_limits
 
-    from ..workflows.progress import console_handler, listening
+    from ..progress import console_handler, listening
 
     logging.getLogger(__name__.split(".")[0]).setLevel(logging.DEBUG)
     logging.getLogger("nibabel").setLevel(logging.CRITICAL)  # we report bad headers ourselves

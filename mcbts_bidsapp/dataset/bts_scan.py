@@ -4,10 +4,16 @@ from contextlib import suppress
 from dataclasses import replace
 
 from ..estimation.three_pool import MAX_POINTS
-from ..physics.protocol import DEFAULT_EXCITATION_DURATION, ERNST_ANGLE, FERMI_RMS_OVER_PEAK, Series
+from ..physics.protocol import (
+    DEFAULT_EXCITATION_DURATION,
+    ERNST_ANGLE,
+    FERMI_RMS_OVER_PEAK,
+    Protocol,
+    Series,
+)
 from .bts_groups import series_key
 from .problems import Problems
-from .protocol_file import series_from
+from .protocol_file import ENOUGH_SERIES, series_from
 from .records import Record, check_grids_match, gather_echoes, grouped
 from .scans import BtsScan, Echo, OffsetPair, SeriesFiles
 from .text import as_number
@@ -153,14 +159,11 @@ def _with_phase(files: SeriesFiles) -> dict[float, Echo]:
 
 def _check_enough(fitted: list[SeriesFiles], example: Record, problems: Problems) -> None:
     series = [files.series for files in fitted]
-    kinds = {each.pulse is None for each in series}
-    weightings = {(each.flip_angle, each.repetition_time) for each in series}
-    if len(series) < 3 or len(kinds) < 2 or len(weightings) < 2:
+    if not (series and Protocol(tuple(series)).can_be_fitted):
         problems.add(
             example.path,
             f"too few series for the model: {', '.join(each.label for each in series) or 'none'}. "
-            "It needs at least three, with and without the pulse (MTState), over two or more "
-            "values of FlipAngle. Add the missing series, and check their run labels.",
+            f"{ENOUGH_SERIES} Add the missing series, and check their run labels.",
         )
     if sum(len(each.echo_times) for each in series) > MAX_POINTS:
         problems.add(example.path, f"its scan has over {MAX_POINTS} images. Leave some out.")

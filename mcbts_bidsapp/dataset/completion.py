@@ -148,18 +148,18 @@ def _files_of(folder: Path, session: str, subject: str) -> list[str]:
 
 
 @contextmanager
-def subject_lock(output_dir: Path, subject: str) -> Iterator[None]:
-    """Makes a second task on the same subject wait. The system frees it if we are killed."""
-    path = output_dir / "logs" / f".sub-{subject}.lock"
+def task_lock(output_dir: Path, name: str) -> Iterator[None]:
+    """Makes a second task on the same work wait. The system frees it if we are killed."""
+    path = output_dir / "logs" / f".{name}.lock"
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("a") as file:
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            log.info("Waiting for another task that is working on sub-%s", subject)
+            log.info("Waiting for another task that is working on %s", name)
             fcntl.flock(file, fcntl.LOCK_EX)
         except OSError:
-            log.info("This file system has no locks: do not run sub-%s twice at once", subject)
+            log.info("This file system has no locks: do not run %s twice at once", name)
         yield
 
 

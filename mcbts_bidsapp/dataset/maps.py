@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+from ..physics.published import published_value
+
 
 @dataclass(frozen=True)
 class Map:
@@ -21,6 +23,10 @@ class Map:
         return 100.0 if self.unit == "percent" else 1.0
 
     @property
+    def short_unit(self) -> str:
+        return {"percent": "%", "degree": "°"}.get(self.unit, self.unit)
+
+    @property
     def stem(self) -> str:
         return f"desc-{self.desc}_{self.suffix}"
 
@@ -34,7 +40,7 @@ class Map:
             self,
             name=f"{self.name}_sd",
             desc=f"{self.desc}SD",
-            title=f"{self.title}, posterior SD",
+            title=f"{self.title} SD",
             brain_range=None,
             knee_range=None,
         )
@@ -67,9 +73,9 @@ THREE_POOL_MAPS = _by_name(
 TWO_POOL_MAPS = _by_name(
     Map("twopool_m0", "twopool", "M0map", "arbitrary", "Two-pool M0", "grayC"),
     Map("twopool_t1", "twopool", "T1map", "s", "Two-pool T1", "lipari", (0, 3), (0, 2)),
-    Map("twopool_f_restricted", "twopool", "fractionmap", "percent", "Two-pool restricted fraction",
+    Map("twopool_f_restricted", "twopool", "fractionmap", "percent", "Two-pool fraction",
         "batlow", (0, 20), (0, 25)),
-    Map("twopool_k", "twopool", "ratemap", "1/s", "Two-pool k free→restricted",
+    Map("twopool_k", "twopool", "ratemap", "1/s", "Two-pool k",
         "batlow", (0, 5), (0, 6)),
 )
 B1_MAP = Map("b1", "blochsiegert", "TB1map", "percent", "B1+", "vik", (60, 140), (60, 140), "fmap")
@@ -92,10 +98,16 @@ NNLS_DIAGNOSTICS = _by_name(
     Map("angle_nnls", "nnlsAngle", "residualmap", "degree", "Refocusing angle",
         "batlow", (90, 180), (90, 180)),
     Map("lambda_nnls", "nnlsLambda", "residualmap", "ratio", "Regularisation weight λ"),
-    Map("residual_nnls", "nnls", "residualmap", "percent", "RMS residual over the first echo",
+    Map("residual_nnls", "nnls", "residualmap", "percent", "Residual over first echo",
         "batlow", (0, 2), (0, 2)),
 )
 # fmt: on
 
 # What the regional tables hold, in their order.
 TABULATED = THREE_POOL_MAPS | TWO_POOL_MAPS | _by_name(B1_MAP) | NNLS_MAPS
+
+
+def published(region: str, parameter: str) -> tuple[float, float]:
+    """Jang et al.'s mean and SD in the tables' units, NaN where they give none."""
+    mean, sd = published_value(region, parameter)
+    return mean * TABULATED[parameter].scale, sd * TABULATED[parameter].scale

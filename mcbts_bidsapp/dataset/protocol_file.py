@@ -17,6 +17,10 @@ from .fields import PULSE_FIELDS, SEQUENCE_FIELDS, parse_field
 from .text import check_format_version, read_toml, unknown_keys
 
 FORMAT_VERSION = 1
+ENOUGH_SERIES = (
+    "It needs at least three, with and without the pulse (MTState), over two or more values of "
+    "FlipAngle."
+)
 
 
 @dataclass(frozen=True)
@@ -80,11 +84,19 @@ def read_protocol(name_or_path: str) -> Protocol:
     if not listed:
         raise DataError(f"{name_or_path}: lists no [[series]], so there is nothing to simulate.")
     try:
-        return Protocol(tuple(series_from(values) for values in listed))
+        protocol = Protocol(tuple(series_from(values) for values in listed))
     except KeyError as error:
         raise DataError(f"{name_or_path}: a series lacks {error.args[0]}. Add it.") from error
     except ValueError as error:
         raise DataError(f"{name_or_path}: {error}.") from error
+    if not protocol.can_be_fitted:
+        raise DataError(f"{name_or_path}: too few series for the model. {ENOUGH_SERIES}")
+    if early := [each.label for each in protocol.series if min(each.echo_times) < each.rf_end]:
+        raise DataError(
+            f"{name_or_path}: the first EchoTime of the {early[0]} series lies within its RF "
+            "pulses. It counts from mid-excitation."
+        )
+    return protocol
 
 
 def series_from(values: dict[str, Any]) -> Series:

@@ -1,16 +1,14 @@
 """The posterior mode and covariance in the fit's coordinates: arrays to the kernel and back."""
 
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
-from ..physics.lineshape import Lineshape
 from ..physics.protocol import Protocol
 from .kernels import posterior as compiled
 from .kernels.cholesky import invert
 from .kernels.lanes import WIDTH
-from .kernels.model import Acquisition, Transmit
+from .model import tabulate
 from .priors import COORDINATES, LIMITS, to_coordinate
 
 _LOWEST, _HIGHEST = np.array(
@@ -24,7 +22,7 @@ class Voxels:
 
     signals: np.ndarray
     floor: np.ndarray
-    transmit: Transmit
+    transmit: np.ndarray  # from transmit_at
 
 
 @dataclass(frozen=True)
@@ -92,33 +90,4 @@ def find_posterior(
         misfit=summary[compiled.MISFIT],
         converged=summary[compiled.REMAINING] <= compiled.TOLERANCE,
         iterations=summary[compiled.ITERATIONS],
-    )
-
-
-def tabulate(protocol: Protocol) -> Acquisition:
-    timings = [(series.repetition_time, series.pulse) for series in protocol.series]
-    echo_times, time_of_point = np.unique(protocol.echo_times, return_inverse=True)
-    return Acquisition(
-        np.array([time for time, _ in timings], dtype=float),
-        np.array([pulse.duration if pulse else 0.0 for _, pulse in timings], dtype=float),
-        np.array([True, *(before != after for before, after in pairwise(timings))]),
-        np.array([0, *(points.stop for points in protocol.slices)]),
-        echo_times,
-        time_of_point,
-    )
-
-
-def transmit_at(b1: np.ndarray, protocol: Protocol, lineshape: Lineshape) -> Transmit:
-    """Tables of shape (series, voxels)."""
-    angles, angle_of_series = np.unique(
-        [series.flip_angle for series in protocol.series], return_inverse=True
-    )
-    flips = np.radians(angles[:, None]) * b1
-    exponents = np.array([[lineshape.excitation_exponent(series)] for series in protocol.series])
-    rates = np.array([[lineshape.pulse_rate(series.pulse)] for series in protocol.series])
-    return Transmit(
-        np.sin(flips)[angle_of_series],
-        np.cos(flips)[angle_of_series],
-        np.exp(-exponents * b1**2),
-        rates * b1**2,
     )

@@ -11,8 +11,9 @@ from ..parallel import Progress, for_each_chunk
 from ..physics.lineshape import SUPER_LORENTZIAN, Lineshape
 from ..physics.protocol import Protocol
 from ..physics.tissue import PARAMETERS
+from .model import transmit_at
 from .options import DEFAULT_SERIES_GAIN
-from .posterior import Posterior, Voxels, find_posterior, transmit_at
+from .posterior import Posterior, Voxels, find_posterior
 from .priors import Priors
 from .status import Status
 from .two_pool import TWO_POOL_NAMES, fit_two_pool, two_pool_priors

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..physics.protocol import Protocol
+from .kernels.model import COSINE, EFFECTS, SINE
 from .posterior import Posterior, Voxels, find_posterior
 from .priors import COORDINATES, Prior, Priors
 
@@ -92,6 +93,6 @@ def _decay_rate(signals: np.ndarray, protocol: Protocol, since: float) -> np.nda
 
 def _ernst(protocol: Protocol, voxels: Voxels) -> np.ndarray:
     """The mean signal of plain water with a T1 of 1 s, dimmed as tissue is: a first M0."""
-    sine, cosine = voxels.transmit.sine, voxels.transmit.cosine
+    sine, cosine = voxels.transmit[SINE::EFFECTS], voxels.transmit[COSINE::EFFECTS]
     recovery = np.exp([[-series.repetition_time] for series in protocol.series])
     return 0.8 * np.abs(sine * (1 - recovery) / (1 - cosine * recovery)).mean(0)

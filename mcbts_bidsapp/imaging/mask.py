@@ -58,19 +58,25 @@ def brain_mask(image: Volume) -> Volume | None:
         if not body.any():
             return None
         even = working.data / _local_level(working, body)
-        core = largest_part(_BALL.erode(np.pad(head & (even > 0.65), 1), _CORE_DEPTH))[1:-1, 1:-1, 1:-1]
+        core = largest_part(_BALL.erode(np.pad(head & (even > 0.65), 1), _CORE_DEPTH))[
+            1:-1, 1:-1, 1:-1
+        ]
         body = _BALL.dilate(core, _CORE_DEPTH)
     if not core.any():
         return None
 
-    brain = _flood(working.with_data(even), core, _BALL.dilate(_BALL.close(body, 25), _REACH) & head)
+    brain = _flood(
+        working.with_data(even), core, _BALL.dilate(_BALL.close(body, 25), _REACH) & head
+    )
     if not _is_plausible(brain, grid):
         return None
 
     template = bundled_template()[0]
     placement = register_affine(working.with_data(np.minimum(even, 1.5) * brain), template)
     expected = onto(Volume(template.data > 0, placement @ template.affine), grid).data > 0.5
-    certain = _BALL.erode(brain, 2 * _CORE_DEPTH) | (_BALL.erode(expected, _CORE_DEPTH) & (even > 0.65))
+    certain = _BALL.erode(brain, 2 * _CORE_DEPTH) | (
+        _BALL.erode(expected, _CORE_DEPTH) & (even > 0.65)
+    )
     allowed = _BALL.dilate(expected, _SHAPE_MARGIN) | _BALL.dilate(certain, _SHAPE_MARGIN)
     brain = _flood(working.with_data(even), certain, allowed & head)
     if not _is_plausible(brain, grid):
@@ -85,7 +91,11 @@ def _flood(even: Volume, certain: np.ndarray, allowed: np.ndarray) -> np.ndarray
     darkness = even.with_data(-np.minimum(even.data, 1.0))
     basins = sitk.MorphologicalWatershedFromMarkers(to_itk(darkness), to_itk(markers), False)
     brain = _BALL.close((array_of(basins) == 1) & (even.data > 0.5), 2)
-    return np.asarray(ndimage.binary_fill_holes(_BALL.close(_BALL.dilate(largest_part(_BALL.erode(brain, 5)), 5), 9)))
+    return np.asarray(
+        ndimage.binary_fill_holes(
+            _BALL.close(_BALL.dilate(largest_part(_BALL.erode(brain, 5)), 5), 9)
+        )
+    )
 
 
 def _is_plausible(brain: np.ndarray, grid: Grid) -> bool:

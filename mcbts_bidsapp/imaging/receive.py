@@ -23,6 +23,8 @@ def fit_receive_field(points: np.ndarray, m0: np.ndarray) -> Callable[[np.ndarra
         weights = (1 + ((target - design @ solution) / _TISSUE_CONTRAST) ** 2) ** -0.5
 
     def field(where: np.ndarray) -> np.ndarray:
-        return np.exp(sum(weight * term for weight, term in zip(solution, terms(where), strict=True)))
+        return np.exp(
+            sum(weight * term for weight, term in zip(solution, terms(where), strict=True))
+        )
 
     return field

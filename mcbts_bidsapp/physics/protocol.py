@@ -7,6 +7,7 @@ from itertools import accumulate, pairwise
 GYROMAGNETIC_RATIO = 2 * math.pi * 42.577478518  # rad/s per µT
 DEFAULT_EXCITATION_DURATION = 0.0005
 FERMI_RMS_OVER_PEAK = 5.93 / 7.3  # of the paper's pulse; other Fermi shapes differ
+LEAST_OFFSET_OVER_PEAK, LEAST_OFFSET_CYCLES = 8, 16  # our reading of the BTS condition
 ERNST_ANGLE = 20.0  # roughly, for tissue under the pulse
 PRESETS = ("brain", "knee", "simulation")
 
@@ -54,7 +55,8 @@ class Pulse:
         The paper's pulse has 12.9 and 32 where this asks for 8 and 16. At 8 the first-order
         Bloch-Siegert phase is off by 0.4 %; below 16 cycles the pulse's spectrum reaches water.
         """
-        return self.offset_over_peak >= 8 and abs(self.offset) * self.duration >= 16
+        cycles = abs(self.offset) * self.duration
+        return self.offset_over_peak >= LEAST_OFFSET_OVER_PEAK and cycles >= LEAST_OFFSET_CYCLES
 
 
 @dataclass(frozen=True)
@@ -90,6 +92,11 @@ class Series:
         kind = f"{self.pulse.offset:+g} Hz" if self.pulse else "baseline"
         return f"{self.flip_angle:g}° {kind}"
 
+    @property
+    def rf_end(self) -> float:
+        """When the last RF pulse ends, counted like the echoes from mid-excitation."""
+        return self.excitation_duration / 2 + (self.pulse.duration if self.pulse else 0.0)
+
     def at_opposite_offset(self) -> "Series":
         return replace(self, pulse=self.pulse and replace(self.pulse, offset=-self.pulse.offset))
 
@@ -120,6 +127,13 @@ class Protocol:
         """Where each series lies in a voxel's signals."""
         ends = accumulate((len(series.echo_times) for series in self.series), initial=0)
         return tuple(slice(start, stop) for start, stop in pairwise(ends))
+
+    @property
+    def can_be_fitted(self) -> bool:
+        """Whether it varies both saturation and T1 weighting, in enough series for M0 as well."""
+        kinds = {series.pulse is None for series in self.series}
+        weightings = {(series.flip_angle, series.repetition_time) for series in self.series}
+        return len(self.series) >= 3 and len(kinds) == 2 and len(weightings) >= 2
 
     @property
     def paired_series(self) -> Series:

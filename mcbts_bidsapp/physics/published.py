@@ -1,5 +1,7 @@
 """The tissue values that Jang et al. report (arXiv:2510.06022): means over five volunteers."""
 
+import math
+import re
 from dataclasses import dataclass
 
 from .tissue import Tissue
@@ -82,3 +84,15 @@ KNEE_REGIONS = {
         [.013, .197, .038, .066, .081, .043, 0.87, 1.00, 3.96, .001, .012]),
 }
 # fmt: on
+
+_ALIASES = dict.fromkeys(("ltp", "lateral_tibia_plateau"), "lateral_tibial_plateau")
+
+
+def published_value(region: str, parameter: str) -> tuple[float, float]:
+    """The mean and SD for a region, however its name is spelt. NaN where the paper has none."""
+    key = re.sub(r"[\s-]+", "_", region.lower())
+    if not (row := (BRAIN_REGIONS | KNEE_REGIONS).get(_ALIASES.get(key, key))):
+        return math.nan, math.nan
+    mwf = row.mean["f_fast"] / (1 - row.mean["f_restricted"])
+    means = row.mean | {"mwf": mwf, "mwf_nnls": NNLS_MWF.get(key, math.nan)}
+    return means.get(parameter, math.nan), row.sd.get(parameter, math.nan)

@@ -2,18 +2,22 @@
 
 import base64
 import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import matplotlib as mpl
 from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib import style
 from matplotlib.figure import Figure
 
 from .. import __version__
 from ..dataset.atomic import write_text
+from .labels import number, readable
 
-# Users' labels are text, never mathtext. Draw inside `with mpl.rc_context(STYLE)`.
-STYLE: Any = {
+# Users' labels are text, never mathtext.
+_STYLE: Any = {
     "text.parse_math": False,
     "axes.formatter.use_mathtext": False,
     "font.size": 9,
@@ -24,7 +28,7 @@ STYLE: Any = {
 }
 
 _TEMPLATES = Environment(
-    loader=PackageLoader(__package__),
+    loader=PackageLoader("mcbts_bidsapp.reporting"),
     autoescape=True,
     undefined=StrictUndefined,
     trim_blocks=True,
@@ -32,11 +36,21 @@ _TEMPLATES = Environment(
 )
 
 
+_TEMPLATES.filters |= {"number": number, "readable": readable}
+
+
+@contextmanager
+def drawing() -> Iterator[None]:
+    """Make and embed figures within this, for a look that no matplotlibrc changes."""
+    with style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # users' labels, in any script
+        yield
+
+
 def embed(figure: Figure, dpi: int = 110) -> str:
     """The figure as a data URI, for the `figure` macro of macros.html."""
     picture = io.BytesIO()
-    with mpl.rc_context(STYLE):
-        figure.savefig(picture, format="png", dpi=dpi)
+    figure.savefig(picture, format="png", dpi=dpi)
     return "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
 
 

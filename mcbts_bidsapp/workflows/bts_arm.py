@@ -18,8 +18,8 @@ from ..imaging.rigid import can_register, register_rigidly
 from ..imaging.sampling import masked_smoother, sample_known
 from ..imaging.volume import Grid, Volume
 from ..parallel import thread_map
+from ..progress import stage
 from .masking import Masks, choose_masks
-from .progress import stage
 from .receive_correction import correct_receive_field
 from .settings import Settings
 
@@ -107,7 +107,9 @@ def fit_bts(scan_set: ScanSet, scan: BtsScan, settings: Settings) -> BtsArm:
         for name in ("m0", "twopool_m0")
     }
     fit = replace(fit, sd=fit.sd | own_brightness)
-    return BtsArm(scan, masks, means, reference, motions, corrected is not None, transmit, b1, curves, fit)
+    return BtsArm(
+        scan, masks, means, reference, motions, corrected is not None, transmit, b1, curves, fit
+    )
 
 
 def mean_over_echoes(series: Volume) -> Volume:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from contextlib import closing
 
 from .. import __version__
-from ..dataset.completion import NO_SESSION, Ledger, clear_failures, note_failure, subject_lock
+from ..dataset.completion import NO_SESSION, Ledger, clear_failures, note_failure, task_lock
 from ..dataset.derivatives import results_in
 from ..dataset.discovery import find_scan_sets
 from ..dataset.outputs import describe_dataset
@@ -13,9 +13,9 @@ from ..dataset.records import grouped
 from ..dataset.scans import ScanSet
 from ..dataset.signals import verify_images
 from ..errors import DataError, InputOutputError, McbtsError, NothingSelectedError
+from ..progress import LOG_FORMAT, listening, stage
 from ..reporting.subject import write_subject_report
 from .fingerprint import fingerprint
-from .progress import LOG_FORMAT, listening, stage
 from .scan_set import process
 from .settings import Settings
 
@@ -62,7 +62,7 @@ def discover(subject: str, settings: Settings) -> list[ScanSet]:
 def _attempt(subject: str, settings: Settings) -> str | McbtsError:
     """What became of the subject: a word for the summary, or the error."""
     try:
-        with subject_lock(settings.output_dir, subject):
+        with task_lock(settings.output_dir, f"sub-{subject}"):
             handler = _QuietFileHandler(
                 settings.output_dir / "logs" / f"sub-{subject}.log", encoding="utf-8"
             )

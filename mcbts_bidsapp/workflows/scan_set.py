@@ -10,13 +10,13 @@ from ..dataset import maps
 from ..dataset.outputs import CURVES_TABLE, FIT_MASK, MAIN_SEGMENTATION, SPECTRA_TABLE
 from ..dataset.scans import ScanSet
 from ..dataset.writer import MapValues, Writer
+from ..progress import WarningList, listening, stage
 from . import regional
 from .bts_arm import BtsArm, fit_bts
 from .bts_outputs import bts_sidecar, fitted_maps, write_bts, write_motion
 from .bts_quality import CURVE_COLUMNS, curve_table
 from .masking import Masks
 from .placing import Placer, write_in_space
-from .progress import WarningList, listening, stage
 from .settings import Settings
 from .spin_echo_arm import SpinEchoArm, fit_spin_echo
 from .spin_echo_outputs import spin_echo_sidecar, write_spin_echo

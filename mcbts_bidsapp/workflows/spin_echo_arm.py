@@ -13,9 +13,9 @@ from ..imaging.motion import Motion
 from ..imaging.rigid import can_register, register_rigidly
 from ..imaging.sampling import onto, sample_known, smoothed, voxel_coordinates
 from ..imaging.volume import Volume, transformed
+from ..progress import stage
 from .bts_arm import BtsArm, mean_over_echoes
 from .masking import Masks, choose_masks
-from .progress import stage
 from .settings import Settings
 
 log = logging.getLogger(__name__)

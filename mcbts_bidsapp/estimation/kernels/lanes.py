@@ -209,6 +209,13 @@ def _power_of_two(typing: Any, biased: Any) -> Any:
 
 
 @inlined
+def admit(table: Any, voxel: int, rows: Any, lane: int) -> None:
+    """Copy a voxel's column of a table into one lane of `rows`."""
+    for row in range(len(rows)):
+        rows[row] = with_lane(rows[row], lane, table[row, voxel])
+
+
+@inlined
 def clip(value: Lanes, low: Lanes, high: Lanes) -> Lanes:
     return where(value < low, low, where(value > high, high, value))
 

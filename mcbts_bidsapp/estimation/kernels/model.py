@@ -31,13 +31,10 @@ class Acquisition(NamedTuple):
     time_of_point: np.ndarray
 
 
-class Transmit(NamedTuple):
-    """What B1+ does to each series."""
-
-    sine: Any
-    cosine: Any
-    unsaturated: Any  # what the excitation leaves of the restricted pool
-    saturation: Any  # the rate during the pulse
+# What B1+ does to series s stands in rows EFFECTS * s + these of a table, `transmit`: the flip's
+# sine and cosine, what it leaves of the restricted pool, and the saturation rate of the pulse.
+SINE, COSINE, UNSATURATED, SATURATION = range(4)
+EFFECTS = 4
 
 
 class System(NamedTuple):
@@ -54,7 +51,7 @@ def evaluate(
     coordinates: Any,
     fitted: np.ndarray,
     acquisition: Acquisition,
-    transmit: Transmit,
+    transmit: Any,
     slopes: Any,
 ) -> None:
     """Fill slopes[column, point] for the voxels in the lanes; column j is along fitted[j]."""
@@ -140,7 +137,7 @@ def _excite(
     systems: Any,
     fitted: np.ndarray,
     acquisition: Acquisition,
-    transmit: Transmit,
+    transmit: Any,
     excited: Any,
 ) -> None:
     """Eq. 19: the transverse water magnetization of each series just after excitation."""
@@ -156,16 +153,16 @@ def _excite(
         if acquisition.new_timing[series]:
             duration = acquisition.pulse_durations[series]
             if duration > 0:
-                _saturate(systems, transmit.saturation[series], duration, cycles)
+                _saturate(systems, transmit[EFFECTS * series + SATURATION], duration, cycles)
             rest = acquisition.repetition_times[series] - duration
             _relax(systems, free_modes, rest, duration > 0, cycles)
 
-        cosine = transmit.cosine[series]
-        kept = cosine, cosine, transmit.unsaturated[series]
+        cosine = transmit[EFFECTS * series + COSINE]
+        kept = cosine, cosine, transmit[EFFECTS * series + UNSATURATED]
         lost = la.scale_columns(cycles[0][0], (-kept[0], -kept[1], -kept[2]))
         repeat = la.inverse(la.add_matrices(la.identity(), lost))
         steady = la.apply(repeat, cycles[0][1])
-        after, tipped = la.times(kept, steady), m0 * transmit.sine[series]
+        after, tipped = la.times(kept, steady), m0 * transmit[EFFECTS * series + SINE]
         excited[series, 0] = tipped * steady[0], tipped * steady[1]
         for column in range(1, columns):
             push = la.add(la.apply(cycles[column][0], after), cycles[column][1])

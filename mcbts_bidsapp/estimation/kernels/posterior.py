@@ -14,8 +14,8 @@ import numpy as np
 
 from ..compiled import helper, inlined, kernel
 from .cholesky import cholesky
-from .lanes import WIDTH, Lanes, clip, get_lane, spread, stack_array, where, with_lane
-from .model import Acquisition, Transmit, evaluate
+from .lanes import WIDTH, Lanes, admit, clip, get_lane, spread, stack_array, where, with_lane
+from .model import Acquisition, evaluate
 
 MAX_ITERATIONS = 100
 TOLERANCE = 2e-4  # on what a full Gauss-Newton step could still take off the cost
@@ -55,21 +55,15 @@ _FRESH = (math.inf, math.nan, math.inf, 0.0, 0.0, 1.0)
 
 @kernel
 def find_modes(
-    acquisition: Acquisition, transmit: Transmit, observed: Observed, belief: Belief, modes: Mode
+    acquisition: Acquisition, transmit: Any, observed: Observed, belief: Belief, modes: Mode
 ) -> None:
     """Search from modes.coordinates. The arrays have the voxels along their last axis.
 
     Each lane takes the next voxel as soon as its own is done, so none waits for a slow one.
     """
     size, zero = len(belief.fitted), spread(0.0)
-    series, points = (len(transmit.sine),), (len(observed.signals),)
-    in_transmit = Transmit(
-        stack_array(series, zero),
-        stack_array(series, zero),
-        stack_array(series, zero),
-        stack_array(series, zero),
-    )
-    in_view = Observed(stack_array(points, zero), stack_array((1,), zero))
+    in_transmit = stack_array((len(transmit),), zero)
+    in_view = Observed(stack_array((len(observed.signals),), zero), stack_array((1,), zero))
     trial = stack_array((len(modes.coordinates),), zero)
     best = Mode(
         stack_array(trial.shape, zero),
@@ -88,11 +82,10 @@ def find_modes(
                 finished += 1
             voxel_in[lane], voxel = waiting, min(waiting, count - 1)  # idle lanes repeat the last
             waiting += 1
-            for table in range(len(transmit)):
-                _admit(transmit[table], voxel, in_transmit[table], lane)
-            for table in range(len(observed)):
-                _admit(observed[table], voxel, in_view[table], lane)
-            _admit(modes.coordinates, voxel, trial, lane)
+            admit(transmit, voxel, in_transmit, lane)
+            admit(observed.signals, voxel, in_view.signals, lane)
+            admit(observed.floor_squared, voxel, in_view.floor_squared, lane)
+            admit(modes.coordinates, voxel, trial, lane)
             for row in range(SUMMARY_ROWS):
                 best.summary[row] = with_lane(best.summary[row], lane, _FRESH[row])
         _iterate(acquisition, in_transmit, in_view, belief, best, trial)
@@ -102,12 +95,6 @@ def find_modes(
 def _is_searching(summary: Any, lane: int) -> bool:
     remaining, iterations = get_lane(summary[REMAINING], lane), get_lane(summary[ITERATIONS], lane)
     return bool(remaining > TOLERANCE and iterations < MAX_ITERATIONS)
-
-
-@inlined
-def _admit(table: np.ndarray, voxel: int, rows: Any, lane: int) -> None:
-    for row in range(len(rows)):
-        rows[row] = with_lane(rows[row], lane, table[row, voxel])
 
 
 @inlined
@@ -125,7 +112,7 @@ def _retire(best: Mode, lane: int, modes: Mode, voxel: int) -> None:
 @helper
 def _iterate(
     acquisition: Acquisition,
-    transmit: Transmit,
+    transmit: Any,
     observed: Observed,
     belief: Belief,
     best: Mode,

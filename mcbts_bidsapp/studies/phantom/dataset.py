@@ -12,7 +12,7 @@ from ...dataset.atomic import write_json, write_text, write_volume
 from ...dataset.outputs import BIDS_VERSION
 from ...dataset.protocol_file import sidecar_values
 from ...dataset.scans import Entities
-from ...errors import CannotCreateError, UsageError
+from ...errors import CannotCreateError
 from ...imaging.volume import Grid, Volume
 from ...physics.protocol import Protocol, Series
 from .anatomy import Anatomy
@@ -52,8 +52,6 @@ def write_phantom(root: Path, settings: PhantomSettings) -> None:
     if root.exists() and (not root.is_dir() or any(root.iterdir())):
         raise CannotCreateError(f"{root}: is not an empty folder. Name a new one.")
     protocol = settings.protocol or Protocol.preset(settings.anatomy)
-    if not any(series.pulse for series in protocol.series):
-        raise UsageError("--protocol has no series with the pulse. Add one with MTState = true.")
     _describe(root, settings)
     rows = ["participant_id\tgroup"]
     for number in range(1, settings.subjects + 1):

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import Progress as Bars
 
-from ..parallel import Progress
+from .parallel import Progress
 
 log = logging.getLogger(__name__)
 

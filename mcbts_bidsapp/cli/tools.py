@@ -1,0 +1,130 @@
+"""`mcbts-tools {phantom,validate,design,fetch-templates}`."""
+
+import argparse
+import logging
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from ..errors import UsageError
+from .runtime import available_cpus, run
+from .tools_parser import build_parser
+
+if TYPE_CHECKING:
+    from ..physics.protocol import Protocol
+
+log = logging.getLogger(__name__)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = build_parser().parse_args(argv)
+    commands = {
+        "phantom": _phantom,
+        "validate": _validate,
+        "design": _design,
+        "fetch-templates": _fetch_templates,
+    }
+
+    def command() -> int:
+        commands[arguments.command](arguments)
+        return 0
+
+    return run(command)
+
+
+def _protocol(name_or_path: str | None) -> "Protocol | None":
+    from ..dataset.protocol_file import read_protocol
+
+    return read_protocol(name_or_path) if name_or_path else None
+
+
+def _given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
+def _phantom(arguments: argparse.Namespace) -> None:
+    from ..studies.phantom.dataset import PhantomSettings, write_phantom
+
+    if len(arguments.resolution) not in (0, 1, 3):
+        raise UsageError("--resolution takes one number, or three: two in plane and the slice.")
+    plain = (
+        "anatomy",
+        "subjects",
+        "sessions",
+        "noise",
+        "motion",
+        "tilt",
+        "warp",
+        "group_effect",
+        "lesions",
+        "seed",
+    )
+    settings = PhantomSettings(
+        protocol=_protocol(arguments.protocol),
+        resolution=tuple(arguments.resolution),
+        spin_echo=not arguments.no_spin_echo,
+        **_given(arguments, *plain),
+    )
+    write_phantom(arguments.output_dir, settings)
+    log.info("The simulated dataset is %s", arguments.output_dir)
+
+
+def _validate(arguments: argparse.Namespace) -> None:
+    from ..dataset.priors_file import read_priors
+    from ..studies.validation.run import run_validation
+    from ..studies.validation.settings import ValidationSettings
+
+    settings = ValidationSettings(
+        protocol=_protocol(arguments.protocol),
+        priors=read_priors(arguments.priors) if arguments.priors else None,
+        threads=arguments.nprocs or available_cpus(),
+        **_given(arguments, "series_gain", "seed") | _effort(arguments, samples=500),
+    )
+    log.info("The report is %s", run_validation(arguments.output_dir, settings))
+
+
+def _design(arguments: argparse.Namespace) -> None:
+    from ..dataset.priors_file import read_priors
+    from ..dataset.protocol_file import read_protocol
+    from ..physics.published import BRAIN_REGIONS, KNEE_REGIONS
+    from ..physics.tissue import PARAMETERS
+    from ..studies.design.precision import Scenario
+    from ..studies.design.run import DesignSettings, run_design
+    from ..studies.design.search import Limits
+
+    if unknown := [name for name in arguments.parameters if name not in PARAMETERS]:
+        raise UsageError(f"--parameters: {unknown[0]} is not one of {', '.join(PARAMETERS)}.")
+    anatomy = arguments.anatomy or ("knee" if arguments.protocol == "knee" else "brain")
+    regions, preset = (KNEE_REGIONS, "cartilage") if anatomy == "knee" else (BRAIN_REGIONS, "brain")
+    settings = DesignSettings(
+        start=read_protocol(arguments.protocol or anatomy),
+        scenario=Scenario(
+            {name: region.tissue for name, region in regions.items()},
+            read_priors(arguments.priors or preset, preset),
+            arguments.series_gain,
+        ),
+        noise=arguments.noise,
+        parameters=tuple(arguments.parameters) or DesignSettings.parameters,
+        limits=Limits(
+            arguments.min_echo_time,
+            arguments.max_echo_time,
+            arguments.min_echo_spacing,
+            arguments.max_flip,
+            arguments.min_offset,
+        ),
+        seed=arguments.seed,
+        threads=arguments.nprocs or available_cpus(),
+        **_effort(arguments, samples=2000, generations=15),
+    )
+    log.info("The report is %s, beside protocol.toml", run_design(arguments.output_dir, settings))
+
+
+def _effort(arguments: argparse.Namespace, **when_quick: int) -> dict[str, Any]:
+    return (when_quick if arguments.quick else {}) | _given(arguments, "samples")
+
+
+def _fetch_templates(arguments: argparse.Namespace) -> None:
+    from ..dataset.templates import USUAL_ATLASES, USUAL_SPACES, find_targets, templateflow_home
+
+    named = arguments.output_spaces, arguments.atlas
+    targets = find_targets(*(named if any(named) else (USUAL_SPACES, USUAL_ATLASES)))
+    log.info("%d images are ready in %s", len(targets.paths), templateflow_home())

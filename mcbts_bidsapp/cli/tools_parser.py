@@ -1,0 +1,186 @@
+"""The arguments of `mcbts-tools`."""
+
+from pathlib import Path
+from typing import Any
+
+from .. import __version__
+from .arguments import Number, Parser, add_option
+from .parser import add_gain_option, add_template_options, add_thread_option
+
+
+def build_parser() -> Parser:
+    parser = Parser(prog="mcbts-tools", description="Simulation, validation and set-up for mcbts.")
+    parser.add_argument("--version", action="version", version=f"mcbts {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, description: str) -> Parser:
+        return commands.add_parser(name, help=description, description=description)
+
+    _add_phantom_options(command("phantom", "write a simulated BIDS dataset with known truth"))
+    _add_study_options(
+        command("validate", "repeat the paper's validation, and show the method's limits"), "50,000"
+    )
+    _add_design_options(
+        command("design", "give a protocol's precision, and search for a better one")
+    )
+    add_template_options(
+        command(
+            "fetch-templates",
+            "fill TEMPLATEFLOW_HOME ahead of time; by default with MNI152NLin2009cAsym, MNI152NLin6Asym and HOSPA",
+        )
+    )
+    return parser
+
+
+def _add_common_options(parser: Any) -> None:
+    parser.add_argument("output_dir", type=Path, metavar="OUT", help="the folder to write")
+    add_option(
+        parser,
+        "--protocol",
+        "a preset or a TOML file (default: the paper's)",
+        metavar="{brain,knee,simulation,FILE}",
+    )
+    add_option(
+        parser, "--seed", "of the random numbers", type=Number(int, 0), default=0, metavar="N"
+    )
+
+
+def _add_noise_option(parser: Any, least: float, usual: float) -> None:
+    add_option(
+        parser,
+        "--noise",
+        "its SD in units of M0; 0.0018 and 0.0009 are the paper's SNR 50 and 100",
+        type=Number(float, least, 0.1),
+        default=usual,
+        metavar="SD",
+    )
+
+
+def _add_phantom_options(parser: Any) -> None:
+    _add_common_options(parser)
+    add_option(
+        parser,
+        "--anatomy",
+        "a head with GRASE, or a knee with cartilage labels",
+        choices=("brain", "knee"),
+        default="brain",
+    )
+    add_option(parser, "--subjects", "how many", type=Number(int, 1), default=1, metavar="N")
+    add_option(parser, "--sessions", "per subject", type=Number(int, 1), default=1, metavar="N")
+    add_option(
+        parser,
+        "--resolution",
+        "one number, or two in plane and the slice (default: 3 for brain, 1 1 3 for knee)",
+        nargs="+",
+        type=Number(float, 0.5, 10),
+        metavar="MM",
+    )
+    _add_noise_option(parser, least=0, usual=0.0018)
+    add_option(
+        parser,
+        "--motion",
+        "moves two series and the GRASE by so many mm and degrees",
+        type=Number(float, 0, 20),
+        default=0.0,
+        metavar="MM",
+    )
+    add_option(
+        parser,
+        "--tilt",
+        "turns each subject away from the template",
+        type=Number(float, 0, 45),
+        default=3.0,
+        metavar="DEGREES",
+    )
+    add_option(
+        parser,
+        "--warp",
+        "deforms each subject smoothly",
+        type=Number(float, 0, 8),
+        default=1.5,
+        metavar="MM",
+    )
+    add_option(
+        parser,
+        "--group-effect",
+        "the relative change of the fast and restricted fractions in group b",
+        type=Number(float, -0.5, 0.5),
+        default=0.0,
+        metavar="FRACTION",
+    )
+    add_option(
+        parser, "--lesions", "add four white matter lesions, 4 to 12 mm across", action="store_true"
+    )
+    add_option(parser, "--no-spin-echo", "leave out the GRASE", action="store_true")
+
+
+def _add_study_options(parser: Any, usual_samples: str) -> None:
+    _add_common_options(parser)
+    add_option(
+        parser,
+        "--priors",
+        "a preset or a TOML file (default: by tissue)",
+        metavar="{brain,cartilage,simulation,FILE}",
+    )
+    add_gain_option(parser)
+    add_option(
+        parser,
+        "--samples",
+        f"Monte Carlo fits per condition (default: {usual_samples})",
+        type=Number(int, 20, 1e6),
+        metavar="N",
+    )
+    add_option(parser, "--quick", "a rough run, in seconds", action="store_true")
+    add_thread_option(parser)
+
+
+def _add_design_options(parser: Any) -> None:
+    _add_study_options(parser, "20,000")
+    add_option(
+        parser,
+        "--anatomy",
+        "whose published tissues to design for (default: knee with --protocol knee, else brain)",
+        choices=("brain", "knee"),
+    )
+    add_option(
+        parser,
+        "--parameters",
+        "those to make precise (default: mwf f_restricted)",
+        nargs="+",
+        metavar="NAME",
+    )
+    _add_noise_option(parser, least=1e-5, usual=0.0009)
+    limits, seconds = parser.add_argument_group("limits of your scanner"), Number(float, 5e-4, 0.2)
+    add_option(
+        limits,
+        "--min-echo-time",
+        "without the pulse (default: the protocol's)",
+        type=seconds,
+        metavar="SECONDS",
+    )
+    add_option(
+        limits,
+        "--max-echo-time",
+        "default: 8 ms before the next excitation",
+        type=seconds,
+        metavar="SECONDS",
+    )
+    add_option(
+        limits, "--min-echo-spacing", "default: the protocol's", type=seconds, metavar="SECONDS"
+    )
+    add_option(
+        limits,
+        "--max-flip",
+        "the largest flip angle",
+        type=Number(float, 10, 90),
+        default=70.0,
+        metavar="DEGREES",
+    )
+    add_option(
+        limits,
+        "--min-offset",
+        "0 leaves it to the BTS condition",
+        type=Number(float, 0, 5e4),
+        default=0.0,
+        metavar="HERTZ",
+    )

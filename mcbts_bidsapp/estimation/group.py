@@ -1,0 +1,93 @@
+"""Statistics across subjects. What too few values cannot determine is NaN."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+OUTLIER_SCORE = 3.5
+_FEWEST_FOR_OUTLIERS = 5
+
+
+class Agreement(NamedTuple):
+    n: int
+    bias: float
+    lower_limit: float
+    upper_limit: float
+    correlation: float
+
+
+class Difference(NamedTuple):
+    difference: float
+    ci_low: float
+    ci_high: float
+    p: float
+
+
+class Repeatability(NamedTuple):
+    n: int
+    cov: float
+    icc: float
+
+
+def agreement(first: np.ndarray, second: np.ndarray) -> Agreement:
+    """Bland and Altman's bias (first - second) and 95 % limits, and Pearson's r."""
+    difference = np.subtract(first, second, dtype=float)
+    bias, spread = (
+        difference.mean(),
+        1.96 * difference.std(ddof=1) if len(difference) > 1 else math.nan,
+    )
+    varied = len(difference) > 2 and np.ptp(first) > 0 and np.ptp(second) > 0
+    correlation = np.corrcoef(first, second)[0, 1] if varied else math.nan
+    return Agreement(len(difference), bias, bias - spread, bias + spread, correlation)
+
+
+def welch_difference(first: np.ndarray, second: np.ndarray) -> Difference:
+    """The mean of `second` less that of `first`, with its 95 % interval."""
+    difference = second.mean() - first.mean()
+    if min(len(first), len(second)) < 2:
+        return Difference(difference, math.nan, math.nan, math.nan)
+    variances = [group.var(ddof=1) / len(group) for group in (first, second)]
+    error = math.sqrt(sum(variances))
+    if not error > 1e-6 * abs(first.mean()):  # a fixed parameter differs by rounding alone
+        return Difference(difference, math.nan, math.nan, math.nan)
+    freedom = error**4 / (
+        variances[0] ** 2 / (len(first) - 1) + variances[1] ** 2 / (len(second) - 1)
+    )
+    reach = stats.t.ppf(0.975, freedom) * error
+    p = 2 * stats.t.sf(abs(difference) / error, freedom)
+    return Difference(difference, difference - reach, difference + reach, p)
+
+
+def false_discovery_rates(p: np.ndarray) -> np.ndarray:
+    """Benjamini and Hochberg's adjusted p values, over those that are not NaN."""
+    adjusted, known = np.full(len(p), np.nan), np.isfinite(p)
+    if known.any():
+        adjusted[known] = stats.false_discovery_control(p[known])
+    return adjusted
+
+
+def repeatability(repeats: Sequence[np.ndarray]) -> Repeatability:
+    """From each subject's two or more values: the RMS within-subject CoV in percent, and ICC(1,1)."""
+    counts = np.array([len(values) for values in repeats])
+    means = np.array([values.mean() for values in repeats])
+    variances = np.array([values.var(ddof=1) for values in repeats])
+    with np.errstate(all="ignore"):
+        cov = 100 * np.sqrt(np.mean(variances / means**2))
+        within = np.average(variances, weights=counts - 1)
+        between = (counts * (means - np.average(means, weights=counts)) ** 2).sum() / (
+            len(counts) - 1
+        )
+        typical_count = (counts.sum() - (counts**2).sum() / counts.sum()) / (len(counts) - 1)
+        icc = (between - within) / (between + (typical_count - 1) * within)
+    return Repeatability(len(counts), cov, icc if len(counts) > 1 else math.nan)
+
+
+def outliers(values: np.ndarray, least_scale: float) -> np.ndarray:
+    """Far from the median in robust SDs. `least_scale` keeps a uniform study from flagging trifles."""
+    if np.isfinite(values).sum() < _FEWEST_FOR_OUTLIERS:
+        return np.zeros(len(values), bool)
+    distance = np.abs(values - np.nanmedian(values))
+    return np.asarray(distance > OUTLIER_SCORE * max(1.4826 * np.nanmedian(distance), least_scale))

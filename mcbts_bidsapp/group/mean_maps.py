@@ -1,0 +1,98 @@
+"""Mean and SD maps across subjects, with one subject's image in memory at a time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..dataset.atomic import write_json, write_volume
+from ..dataset.derivatives import Results
+from ..dataset.maps import NNLS_MAPS, THREE_POOL_MAPS, Map
+from ..dataset.outputs import FIT_MASK
+from ..dataset.records import grouped
+from ..errors import DataError
+from ..estimation.uncertainty import MOSTLY_PRIOR
+from ..imaging.volume import Volume
+from ..parallel import thread_map
+from .study import Study, arm_of
+
+_AVERAGED = [
+    entry for entry in (*THREE_POOL_MAPS.values(), NNLS_MAPS["mwf_nnls"]) if entry.name != "m0"
+]
+
+
+@dataclass(frozen=True)
+class GroupMap:
+    entry: Map
+    space: str
+    fit: str | None  # only where the study has several
+    scan_sets: Sequence[Results]
+
+    def name(self, statistic: str) -> str:
+        fit = f"_fit-{self.fit}" if self.fit else ""
+        return f"{self.space}{fit}_desc-{self.entry.desc}Group{statistic}_{self.entry.suffix}"
+
+    @property
+    def mostly_prior(self) -> bool:
+        if arm_of(self.entry.name) != "MCBTS":
+            return False
+        shares = [each.record["MCBTS"]["DataShare"][self.entry.name] for each in self.scan_sets]
+        return bool(np.median(shares) < MOSTLY_PRIOR)
+
+
+def write_mean_maps(study: Study, folder: Path, threads: int) -> list[GroupMap]:
+    planned = []
+    for space in sorted({space for each in study.scan_sets for space in each.record["Spaces"]}):
+        placed = [each for each in study.scan_sets if space in each.record["Spaces"]]
+        for entry in _AVERAGED:
+            several = len(study.fits[arm_of(entry.name)]) > 1
+            for letter in study.fits[arm_of(entry.name)]:
+                if alike := [each for each in placed if study.letter(each, entry.name) == letter]:
+                    planned.append(GroupMap(entry, space, letter if several else None, alike))
+    thread_map(lambda each: _write(each, folder), planned, threads)
+    return planned
+
+
+def _write(planned: GroupMap, folder: Path) -> None:
+    """Welford's running mean and variance, voxel by voxel over the subjects that cover it."""
+    subjects = grouped(planned.scan_sets, lambda each: each.entities.subject)
+    model = planned.scan_sets[0].map(planned.entry, planned.space)
+    count, mean, squares = np.zeros((3, *model.grid.shape))
+    for repeats in subjects.values():
+        total, known = np.zeros((2, *model.grid.shape), np.float32)
+        for results in repeats:
+            values, valid = _covered(results, planned, model)
+            total, known = total + np.where(valid, values, 0), known + valid
+        seen = known > 0
+        value = total[seen] / known[seen]
+        count[seen] += 1
+        step = value - mean[seen]
+        mean[seen] += step / count[seen]
+        squares[seen] += step * (value - mean[seen])
+
+    enough = count >= len(subjects) / 2
+    sd = np.sqrt(np.divide(squares, count - 1, out=np.full_like(mean, np.nan), where=count > 1))
+    for statistic, values in (("Mean", mean), ("SD", sd)):
+        path = folder / f"{planned.name(statistic)}.nii.gz"
+        write_volume(path, model.with_data(np.where(enough, values, 0).astype(np.float32)))
+        write_json(
+            folder / f"{planned.name(statistic)}.json",
+            {
+                "Description": f"{planned.entry.title}: {statistic} across subjects, where at least half have a value",
+                "Units": planned.entry.unit,
+                "MostlyPrior": planned.mostly_prior,
+                "Participants": [f"sub-{label}" for label in subjects],
+            },
+        )
+
+
+def _covered(results: Results, planned: GroupMap, model: Volume) -> tuple[np.ndarray, np.ndarray]:
+    volume = results.map(planned.entry, planned.space)
+    if not volume.grid.matches(model.grid):
+        raise DataError(
+            f"{results.map_path(planned.entry, planned.space)}: its grid differs from the other "
+            "subjects'. Run it again with --overwrite and the same TEMPLATEFLOW_HOME."
+        )
+    mask = results.image(f"{planned.space}_{FIT_MASK}").data > 0
+    return volume.data, mask & np.isfinite(volume.data)

@@ -1,0 +1,37 @@
+"""Names and numbers as people read them."""
+
+import math
+
+PRIOR_COLOUR = "#b4451f"
+DATA_COLOUR = "#1f6390"
+
+_NAMES = {
+    "genu": "Genu",
+    "splenium": "Splenium",
+    "frontal_wm": "Frontal white matter",
+    "caudate": "Caudate",
+    "thalamus": "Thalamus",
+    "cortex": "Cortex",
+    "white_matter": "All white matter",
+    "grey_matter": "All grey matter",
+    "patella": "Patella",
+    "trochlea": "Trochlea",
+    "lateral_tibial_plateau": "Lateral tibial plateau",
+    "mask": "Whole mask",
+}
+
+
+def readable(name: str, longest: int | None = 40) -> str:
+    """Our own names in words. The user's stay as they are, cut short if they would fill a plot."""
+    text = _NAMES.get(name, name)
+    return text if longest is None or len(text) <= longest else text[: longest - 1] + "…"
+
+
+def number(value: float | None, digits: int = 3) -> str:
+    """To so many significant digits, without an exponent where that is reasonable."""
+    if value is None or not math.isfinite(value):
+        return "–"
+    if value and not 1e-4 <= abs(value) < 1e6:
+        return f"{value:.{digits - 1}e}"
+    decimals = max(digits - 1 - math.floor(math.log10(abs(value))), 0) if value else 0
+    return f"{value:.{decimals}f}"

@@ -1,0 +1,114 @@
+"""The methods paragraph, built from the record of what ran."""
+
+from typing import Any
+
+from ..dataset.maps import THREE_POOL_MAPS
+from ..estimation.uncertainty import MOSTLY_PRIOR
+from ..imaging.bundled_template import NAME
+
+_REFERENCES = {
+    "jang": "Jang A, Jang H, Wang N, Samsonov A, Liu F. MC BTS: simultaneously resolving magnetization transfer effect and relaxation for multiple components. arXiv:2510.06022, 2025.",
+    "sacolick": "Sacolick LI, Wiesinger F, Hancu I, Vogel MW. B1 mapping by Bloch-Siegert shift. Magn Reson Med 63:1315-1322, 2010.",
+    "whittall": "Whittall KP, MacKay AL. Quantitative interpretation of NMR relaxation data. J Magn Reson 84:134-152, 1989.",
+    "prasloski": "Prasloski T, Mädler B, Xiang QS, MacKay A, Jones C. Applications of stimulated echo correction to multicomponent T2 analysis. Magn Reson Med 67:1803-1814, 2012.",
+    "simpleitk": "Lowekamp BC, Chen DT, Ibáñez L, Blezek D. The design of SimpleITK. Front Neuroinform 7:45, 2013.",
+    "fonov": "Fonov V, Evans AC, Botteron K, Almli CR, McKinstry RC, Collins DL. Unbiased average age-appropriate atlases for pediatric studies. NeuroImage 54:313-327, 2011.",
+    "templateflow": "Ciric R, Thompson WH, Lorenz R, et al. TemplateFlow: FAIR-sharing of multi-scale, multi-species brain models. Nat Methods 19:1568-1571, 2022.",
+}
+_REGULARIZERS = {
+    "gcv": "a Tikhonov weight chosen by generalised cross-validation",
+    "chi2": "a Tikhonov weight that raised the misfit by 2 %",
+    "lcurve": "a Tikhonov weight at the corner of the L-curve",
+    "none": "no regularisation",
+}
+_MASKS = {
+    "brain": "an automatic brain mask",
+    "foreground": "an intensity threshold",
+    "user": "a mask supplied by the user",
+}
+
+
+def describe_methods(record: dict[str, Any]) -> tuple[str, list[str]]:
+    """The paragraph, and its numbered references."""
+    sentences = [
+        f"Images were processed with mcbts {record['Version']}, within {_MASKS[record['Mask']['Kind']]}."
+    ]
+    if record["MCBTS"]:
+        sentences += _three_pool(record["MCBTS"])
+    if record["SpinEcho"]:
+        sentences += _spectrum(record["SpinEcho"], bool(record["MCBTS"]))
+    for label, source in record["Segmentations"].items():
+        if source == f"shapes in {NAME}":
+            sentences.append(
+                f"Regions were shapes in the {NAME} template [fonov], placed by affine and "
+                "diffeomorphic demons registration [simpleitk] and limited to the subject's own "
+                "tissue classes."
+            )
+        elif label != "regions":
+            sentences.append(f"Further regions came from the atlas {source} [templateflow].")
+        elif source.endswith((".nii", ".nii.gz")):
+            sentences.append("Regions came from a segmentation supplied by the user.")
+    if spaces := ", ".join(space.removeprefix("space-") for space in record["Spaces"]):
+        sentences.append(f"Maps were warped to {spaces} [templateflow] with linear interpolation.")
+
+    text = " ".join(sentences)
+    cited = sorted(
+        (key for key in _REFERENCES if f"[{key}]" in text), key=lambda key: text.index(f"[{key}]")
+    )
+    for position, key in enumerate(cited, start=1):
+        text = text.replace(f"[{key}]", f"[{position}]")
+    return text, [_REFERENCES[key] for key in cited]
+
+
+def _three_pool(bts: dict[str, Any]) -> list[str]:
+    settings, sentences = bts["Settings"], []
+    if bts["Quality"]["Motion"] is not None:
+        sentences.append(
+            f"Each series was registered rigidly to the {bts['Reference']} series [simpleitk], and "
+            "resampled once with quintic splines if it had moved by more than a tenth of a voxel."
+        )
+    if bts["ReceiveCorrected"]:
+        sentences.append("Moved series were corrected for the change in receive sensitivity.")
+    if bts["SuppliedB1"]:
+        sentences.append("B1+ was taken from a separate map.")
+    else:
+        drift = ", after removing drift between them" if bts["Quality"]["Drift"] is not None else ""
+        sentences.append(
+            f"B1+ was found from the Bloch-Siegert shift [sacolick] of two opposite offsets{drift}, and smoothed."
+        )
+    if settings["Pooling"] == "adaptive":
+        sentences.append(
+            "Each voxel's signals were averaged with those neighbours that agreed with them within the noise."
+        )
+    gain = settings["SeriesGain"]
+    sentences.append(
+        "The three-pool MC BTS model [jang] was fitted by maximum a posteriori estimation, starting "
+        f"from a two-pool fit, under log- and logit-normal priors ({settings['PriorsName']})"
+        + (f" and with a prior SD of {100 * gain:g} % on each series' scale." if gain else ".")
+    )
+    sentences.append("Standard deviations are from the Laplace approximation.")
+    if weak := [
+        name
+        for name, share in bts["DataShare"].items()
+        if share < MOSTLY_PRIOR and name in THREE_POOL_MAPS
+    ]:
+        titles = ", ".join(THREE_POOL_MAPS[name].title for name in weak)
+        sentences.append(
+            f"These were determined mostly by their priors, not by the data: {titles}."
+        )
+    return sentences
+
+
+def _spectrum(spin_echo: dict[str, Any], beside_bts: bool) -> list[str]:
+    settings = spin_echo["Settings"]
+    shortest, longest = (1000 * time for time in settings["T2Range"])
+    sentences = [
+        f"T2 spectra ({settings['T2Count']} values from {shortest:g} to {longest:g} ms) were fitted "
+        f"to {len(spin_echo['EchoNumbers'])} spin echoes by non-negative least squares [whittall], "
+        "with extended phase graphs and a refocusing angle per voxel [prasloski], and "
+        f"{_REGULARIZERS[settings['Regularization']]}. Their myelin water fraction is the share up "
+        f"to {1000 * settings['MWFCutoff']:g} ms."
+    ]
+    if beside_bts and spin_echo["Registered"]:
+        sentences.append("Those maps were registered rigidly to the MC BTS maps [simpleitk].")
+    return sentences

@@ -1,0 +1,1 @@
+"""A protocol's expected precision, and the search for a better one."""

@@ -1,0 +1,1 @@
+"""The paper's validation, repeated with this software, and the limits of the method."""

@@ -1,0 +1,60 @@
+"""The choices of a validation run."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...estimation.options import DEFAULT_SERIES_GAIN
+from ...estimation.priors import Priors
+from ...physics.protocol import Protocol
+from ...physics.published import BRAIN_REGIONS, KNEE_REGIONS
+from ...physics.tissue import Tissue
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    tissue: Tissue
+    protocol: Protocol
+    priors: Priors
+
+
+@dataclass(frozen=True)
+class ValidationSettings:
+    """A protocol or priors, if given, take the place of the paper's and the default ones."""
+
+    protocol: Protocol | None = None
+    priors: Priors | None = None
+    series_gain: float = DEFAULT_SERIES_GAIN
+    samples: int = 50_000
+    seed: int = 0
+    threads: int = 1
+
+    @property
+    def simulation_protocol(self) -> Protocol:
+        return self.protocol or Protocol.preset("simulation")
+
+    @property
+    def in_vivo_cases(self) -> list[Case]:
+        """The nine tissues of Tables 2 and 3."""
+        return [
+            Case(
+                name,
+                region.tissue,
+                self.protocol or Protocol.preset(protocol),
+                self.priors or Priors.preset(priors),
+            )
+            for regions, protocol, priors in (
+                (BRAIN_REGIONS, "brain", "brain"),
+                (KNEE_REGIONS, "knee", "cartilage"),
+            )
+            for name, region in regions.items()
+        ]
+
+    @property
+    def white_matter(self) -> Case:
+        return next(case for case in self.in_vivo_cases if case.name == "frontal_wm")
+
+    def rng(self, study: str) -> np.random.Generator:
+        """One stream per study, so that changing one leaves the others' figures alone."""
+        return np.random.default_rng([self.seed, *study.encode()])
