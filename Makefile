@@ -1,17 +1,55 @@
 PYTHON ?= python3
 BIN := .venv/bin
+DEMO := demo-output
 
-.PHONY: test lint
+.PHONY: demo test lint bench accuracy test-container test-slurm examples pins
 
-.venv/tested: pyproject.toml
+.venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/installed-for-tests: .venv/installed
 	$(BIN)/pip install --quiet --editable '.[test]'
 	touch $@
 
-test: .venv/tested
-	$(BIN)/pytest --numprocesses auto
+demo: .venv/installed
+	$(BIN)/mcbts bids_examples/brain $(DEMO)/brain participant
+	$(BIN)/mcbts bids_examples/brain $(DEMO)/brain group
+	$(BIN)/mcbts bids_examples/knee $(DEMO)/knee participant --derivatives bids_examples/knee/derivatives/cartilage
+	$(BIN)/mcbts bids_examples/knee $(DEMO)/knee group
+	@echo "The maps of these simulated examples are in $(DEMO)/. Open the reports in a browser:"
+	@ls $(DEMO)/*/*.html
 
-lint: .venv/tested
+test: .venv/installed-for-tests
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+lint: .venv/installed-for-tests
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+bench: .venv/installed
+	$(BIN)/python -m benchmarks.fits
+	$(BIN)/python -m benchmarks.whole_subject
+
+accuracy: .venv/installed
+	$(BIN)/python -m benchmarks.accuracy
+
+test-container:
+	tests/system/container.sh
+
+test-slurm: .venv/installed
+	tests/system/slurm.sh $(BIN)
+
+# Each version of the examples stays in history, so remake them only for a good reason.
+examples: .venv/installed
+	rm -rf bids_examples/brain bids_examples/knee
+	$(BIN)/mcbts-tools phantom bids_examples/brain --subjects 2 --resolution 4.6
+	$(BIN)/mcbts-tools phantom bids_examples/knee --anatomy knee --resolution 1.4 1.4 3.6
+
+pins:
+	python3.11 -m venv --clear .venv-pins
+	.venv-pins/bin/pip install --quiet .
+	sed -i '2,$$d' container/requirements.txt
+	.venv-pins/bin/pip freeze --exclude mcbts >> container/requirements.txt

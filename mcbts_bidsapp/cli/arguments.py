@@ -11,7 +11,7 @@ from ..errors import UsageError
 class Parser(argparse.ArgumentParser):
     def __init__(self, *arguments: Any, **options: Any) -> None:
         # An abbreviation that works today would break when an option is added.
-        super().__init__(*arguments, allow_abbrev=False, **options)
+        super().__init__(*arguments, **options | {"allow_abbrev": False})
 
     def error(self, message: str) -> NoReturn:
         self.print_usage(sys.stderr)

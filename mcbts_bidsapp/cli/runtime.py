@@ -9,7 +9,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from ..caches import place_matplotlib_cache
+from ..caches import cache_root, place_matplotlib_cache
 from ..errors import InputOutputError, McbtsError
 
 log = logging.getLogger(__name__)
@@ -46,6 +46,8 @@ def run(command: Callable[[], int]) -> int:
     # Libraries get one thread each and we share out the work, which also keeps sums repeatable.
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
     place_matplotlib_cache()
+    if "HOME" not in os.environ and (root := cache_root()):
+        os.environ["HOME"] = str(root)  # pybids cannot be imported without one
     from threadpoolctl import threadpool_limits
 
     from ..progress import console_handler, listening

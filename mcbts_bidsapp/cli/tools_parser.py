@@ -26,7 +26,8 @@ def build_parser() -> Parser:
     add_template_options(
         command(
             "fetch-templates",
-            "fill TEMPLATEFLOW_HOME ahead of time; by default with MNI152NLin2009cAsym, MNI152NLin6Asym and HOSPA",
+            "fill TEMPLATEFLOW_HOME ahead of time; by default with MNI152NLin2009cAsym, "
+            "MNI152NLin6Asym and HOSPA",
         )
     )
     return parser

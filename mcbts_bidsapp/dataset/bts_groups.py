@@ -1,6 +1,6 @@
 """Which of a run's MPM and MTS images are MC BTS scans, and which belong together."""
 
-from os.path import commonprefix
+from itertools import takewhile
 
 from .images import same_matrix
 from .records import Record, commonest, grouped
@@ -33,7 +33,9 @@ def series_key(record: Record) -> tuple[object, ...]:
 
 def separate_scans(records: list[Record]) -> tuple[list[list[Record]], list[Record]]:
     """The images of each MC BTS matrix, and the unrelated ones."""
-    scans, strays, unrelated = [], [], []
+    scans: list[list[Record]] = []
+    strays: list[list[Record]] = []
+    unrelated: list[Record] = []
     for group in _by_matrix(records):
         if _looks_like_bts(group):
             ordinary = _ordinary_mpm_within(group)
@@ -95,7 +97,7 @@ def _looks_like_bts(group: list[Record]) -> bool:
 
 
 def _ordinary_mpm_within(group: list[Record]) -> list[Record]:
-    """An ordinary MPM on the same matrix: pulsed with no amplitude and no delay, and its fellows."""
+    """On the same matrix: a pulsed series with no amplitude and no delay, and its fellows."""
     pulsed = grouped(_pulsed(group), lambda record: record.acquisition)
     latest = max(_first_echo(records) for records in pulsed.values()) if pulsed else 0.0
     ordinary = {
@@ -136,10 +138,14 @@ def split_repeats(records: list[Record]) -> list[list[Record]]:
     scans = {label: list(by_label[label]) for label in whole}
     for label in (label for label in by_label if label not in whole):
         # acq-aneg goes with acq-a. A label that is as close to all of them serves them all.
-        shared = {other: len(commonprefix([label or "", other or ""])) for other in whole}
+        shared = {other: _shared_start(label or "", other or "") for other in whole}
         for other in (other for other in whole if shared[other] == max(shared.values())):
             scans[other] += by_label[label]
     return list(scans.values())
+
+
+def _shared_start(first: str, second: str) -> int:
+    return len(list(takewhile(lambda pair: pair[0] == pair[1], zip(first, second, strict=False))))
 
 
 def main_acquisition(records: list[Record]) -> str | None:

@@ -93,7 +93,7 @@ def _is_label(entity: str, value: Any) -> bool:
 
 
 class SubjectIndex:
-    """One subject's images. Other subjects are never listed, so they can neither slow nor stop it."""
+    """One subject's images. No other subject is listed, so none can slow or stop it."""
 
     def __init__(self, root: Path, subject: str) -> None:
         self.root, self.folder = root, root / f"sub-{subject}"

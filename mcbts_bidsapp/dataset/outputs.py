@@ -46,7 +46,8 @@ def check_output_folder(output_dir: Path, bids_dir: Path, supplied: tuple[Path, 
     if output == raw or inside_subject:
         raise UsageError(
             f"{output_dir}: OUTPUT_DIR is the input, or one of its subjects, and raw data is "
-            f"never written to. Choose another folder, such as {bids_dir / 'derivatives' / 'mcbts'}."
+            "never written to. Choose another folder, such as "
+            f"{bids_dir / 'derivatives' / 'mcbts'}."
         )
     if output in (folder.resolve() for folder in supplied):
         raise UsageError(

@@ -35,6 +35,7 @@ def read_groups(path: Path, column: str) -> dict[str, str]:
         name for name in names if sum(other.lower() == name.lower() for other in names) > 1
     ]:
         raise DataError(
-            f"{path}: {column} has {' and '.join(alike)}, which differ in case alone. Use one spelling."
+            f"{path}: {column} has {' and '.join(alike)}, which differ in case alone. Use one "
+            "spelling."
         )
     return groups

@@ -124,6 +124,6 @@ class ScanSet:
     @property
     def paths(self) -> tuple[Path, ...]:
         """Every image that the results depend on."""
-        supplied = (self.mask, self.segmentation and self.segmentation.path)
+        supplied = (self.mask, self.segmentation.path if self.segmentation else None)
         scanned = (path for scan in (self.bts, self.spin_echo) if scan for path in scan.paths)
         return (*scanned, *filter(None, supplied))

@@ -56,9 +56,9 @@ def assemble_spin_echo(
             None, f"The spin-echo scan is missing the echo at {listed} s, and is fitted without it."
         )
     grid = by_time[times[0]].grid
-    return grid and SpinEchoScan(
-        tuple(echoes.values()), tuple(numbers.tolist()), round(spacing, 9), grid
-    )
+    if grid is None:
+        return None
+    return SpinEchoScan(tuple(echoes.values()), tuple(numbers.tolist()), round(spacing, 9), grid)
 
 
 def count_echoes(records: list[Record]) -> int:

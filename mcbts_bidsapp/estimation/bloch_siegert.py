@@ -12,7 +12,7 @@ Smoother = Callable[[np.ndarray, np.ndarray, float], np.ndarray]
 
 FIELD_SMOOTHING = 8.0  # mm
 DRIFT_SMOOTHING = 20.0  # mm
-_SHARPENING_PASSES = 3
+_SHARPENING_PASSES = 8
 
 
 @dataclass(frozen=True)

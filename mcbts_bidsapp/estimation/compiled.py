@@ -25,6 +25,7 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
     "_nrt": False,  # kernels allocate nothing, so they need not count references to arrays
 }
+_INNER_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
 
 
 def kernel(function: Function) -> Function:
@@ -40,12 +41,12 @@ def kernel(function: Function) -> Function:
 
 def helper(function: Function) -> Function:
     """A compiled function that only kernels call. It is cached as part of them."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(Function, numba.njit(**_INNER_OPTIONS)(function))
 
 
 def inlined(function: Function) -> Function:
     """A helper so small that a call would cost more than its work."""
-    compiled = numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+    compiled = numba.njit(forceinline=True, **_INNER_OPTIONS)
     return cast(Function, compiled(function))
 
 

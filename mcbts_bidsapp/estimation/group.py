@@ -70,7 +70,7 @@ def false_discovery_rates(p: np.ndarray) -> np.ndarray:
 
 
 def repeatability(repeats: Sequence[np.ndarray]) -> Repeatability:
-    """From each subject's two or more values: the RMS within-subject CoV in percent, and ICC(1,1)."""
+    """From each subject's repeated values: the RMS within-subject CoV in percent, and ICC(1,1)."""
     counts = np.array([len(values) for values in repeats])
     means = np.array([values.mean() for values in repeats])
     variances = np.array([values.var(ddof=1) for values in repeats])
@@ -86,7 +86,7 @@ def repeatability(repeats: Sequence[np.ndarray]) -> Repeatability:
 
 
 def outliers(values: np.ndarray, least_scale: float) -> np.ndarray:
-    """Far from the median in robust SDs. `least_scale` keeps a uniform study from flagging trifles."""
+    """Far from the median, in robust SDs of at least `least_scale` so that trifles pass."""
     if np.isfinite(values).sum() < _FEWEST_FOR_OUTLIERS:
         return np.zeros(len(values), bool)
     distance = np.abs(values - np.nanmedian(values))

@@ -11,7 +11,7 @@ from .kernels.lanes import WIDTH
 from .model import tabulate
 from .priors import COORDINATES, LIMITS, to_coordinate
 
-_LOWEST, _HIGHEST = np.array(
+LOWEST, HIGHEST = np.array(
     [(-100.0, 100.0), *(to_coordinate(name, np.array(LIMITS[name])) for name in COORDINATES[1:])]
 ).T
 
@@ -46,7 +46,7 @@ class Posterior:
     @property
     def at_limit(self) -> np.ndarray:
         free = self.coordinates[self.fitted]
-        return ((free <= _LOWEST[self.fitted, None]) | (free >= _HIGHEST[self.fitted, None])).any(0)
+        return ((free <= LOWEST[self.fitted, None]) | (free >= HIGHEST[self.fitted, None])).any(0)
 
 
 def find_posterior(
@@ -60,7 +60,7 @@ def find_posterior(
     """Search from `start` (11, voxels). A coordinate whose prior SD is 0 stays at its mean."""
     count = len(voxels.floor)
     fitted = np.flatnonzero(prior_sd > 0)
-    coordinates = np.clip(start, _LOWEST[:, None], _HIGHEST[:, None])
+    coordinates = np.clip(start, LOWEST[:, None], HIGHEST[:, None])
     coordinates[prior_sd == 0] = prior_mean[prior_sd == 0, None]
 
     size = len(fitted)
@@ -75,8 +75,8 @@ def find_posterior(
             fitted,
             prior_mean[fitted],
             prior_sd[fitted] ** -2.0,
-            _LOWEST[fitted],
-            _HIGHEST[fitted],
+            LOWEST[fitted],
+            HIGHEST[fitted],
             float(series_gain),
         ),
         compiled.Mode(coordinates, covariance, summary),

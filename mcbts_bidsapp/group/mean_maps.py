@@ -79,7 +79,10 @@ def _write(planned: GroupMap, folder: Path) -> None:
         write_json(
             folder / f"{planned.name(statistic)}.json",
             {
-                "Description": f"{planned.entry.title}: {statistic} across subjects, where at least half have a value",
+                "Description": (
+                    f"{planned.entry.title}: {statistic} across subjects, where at least half "
+                    "have a value"
+                ),
                 "Units": planned.entry.unit,
                 "MostlyPrior": planned.mostly_prior,
                 "Participants": [f"sub-{label}" for label in subjects],

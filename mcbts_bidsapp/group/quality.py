@@ -72,7 +72,9 @@ MEASURES = {
 }
 DESCRIPTIONS = {name: measure.description for name, measure in MEASURES.items()} | {
     "warnings": "The number of warnings in the subject's report",
-    "outliers": "The columns that lie over 3.5 robust SDs from the median of five or more like fits",
+    "outliers": (
+        "The columns that lie over 3.5 robust SDs from the median of five or more like fits"
+    ),
 }
 
 
@@ -89,7 +91,7 @@ def quality_table(study: Study) -> pd.DataFrame:
             key = (*(label or "" for label in names.values()), name)
             try:
                 row[name] = float(
-                    measure.read(results.record) if measure.read else typical.get(key)
+                    measure.read(results.record) if measure.read else typical.get(key, np.nan)
                 )
             except TypeError:  # that arm or step did not run
                 row[name] = np.nan

@@ -29,7 +29,9 @@ DESCRIPTIONS = {
     "mean": "Across subjects, of each subject's regional mean (averaged over their repeats)",
     "sd": "Across subjects",
     "median": "Across subjects",
-    "data_share": "The median of 1 - posterior variance / prior variance; under 0.5 is mostly prior",
+    "data_share": (
+        "The median of 1 - posterior variance / prior variance; under 0.5 is mostly prior"
+    ),
     "published_mean": "From Tables 2 and 3 and the text of Jang et al., arXiv:2510.06022",
     "published_sd": "Likewise",
     "bias": "The mean of MC BTS less NNLS MWF, in percentage points",

@@ -70,4 +70,6 @@ def _variance_between_neighbours(signals: np.ndarray, mask: Volume) -> np.ndarra
     with np.errstate(all="ignore"):
         scale = (own * other).sum(axis=1) / (other**2).sum(axis=1)
         variance = ((own - scale[:, None] * other) ** 2).sum(axis=1) / (1 + scale**2)
-    return np.where(neighbour >= 0, variance / (signals.shape[1] - 1), np.nan)
+    # Across an edge, the difference is tissue and not noise.
+    alike = variance <= 5 * np.median(np.nan_to_num(variance))
+    return np.where((neighbour >= 0) & alike, variance / (signals.shape[1] - 1), np.nan)

@@ -26,7 +26,7 @@ class Ellipsoid:
 SHAPES = {
     "genu": (Ellipsoid((0, 26, 7), (11, 6, 9)), (WHITE,)),
     "splenium": (Ellipsoid((0, -39, 17), (11, 7, 8)), (WHITE,)),
-    "frontal_wm": (Ellipsoid((23, 31, 11), (7, 9, 11)), (WHITE,)),
+    "frontal_wm": (Ellipsoid((21, 31, 7), (4, 8, 9)), (WHITE,)),
     "caudate": (Ellipsoid((13, 13, 9), (5, 8, 9)), (GREY,)),
     "thalamus": (Ellipsoid((11, -19, 8), (7, 10, 6)), (GREY, WHITE)),
 }

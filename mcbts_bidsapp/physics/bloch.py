@@ -139,8 +139,8 @@ def _relaxation_and_exchange(tissue: Tissue) -> np.ndarray:
         source: int, target: int, rate: Value, source_size: float, target_size: float
     ) -> None:
         back = rate * source_size / target_size if target_size else 0.0
-        rates[[source, target], source] += [-rate, rate]
-        rates[[source, target], target] += [back, -back]
+        rates[[source, target], source] += np.array([-rate, rate])
+        rates[[source, target], target] += np.array([back, -back])
 
     for in_slow, in_fast in ((_XS, _XF), (_YS, _YF), (_ZS, _ZF)):
         exchange(in_slow, in_fast, tissue.k_slow_fast, slow, fast)
@@ -153,7 +153,7 @@ def _relaxation_and_exchange(tissue: Tissue) -> np.ndarray:
         (_ZS, tissue.t1_slow, slow),
         (_ZR, tissue.t1_restricted, restricted),
     ):
-        rates[z, [z, _ONE]] += [-1 / t1, tissue.m0 * size / t1]
+        rates[z, [z, _ONE]] += np.array([-1 / t1, tissue.m0 * size / t1])
     rates[_XF, _YF], rates[_YF, _XF] = 2 * np.pi * tissue.fast_shift, -2 * np.pi * tissue.fast_shift
     return rates
 

@@ -7,13 +7,35 @@ from ..estimation.uncertainty import MOSTLY_PRIOR
 from ..imaging.bundled_template import NAME
 
 _REFERENCES = {
-    "jang": "Jang A, Jang H, Wang N, Samsonov A, Liu F. MC BTS: simultaneously resolving magnetization transfer effect and relaxation for multiple components. arXiv:2510.06022, 2025.",
-    "sacolick": "Sacolick LI, Wiesinger F, Hancu I, Vogel MW. B1 mapping by Bloch-Siegert shift. Magn Reson Med 63:1315-1322, 2010.",
-    "whittall": "Whittall KP, MacKay AL. Quantitative interpretation of NMR relaxation data. J Magn Reson 84:134-152, 1989.",
-    "prasloski": "Prasloski T, Mädler B, Xiang QS, MacKay A, Jones C. Applications of stimulated echo correction to multicomponent T2 analysis. Magn Reson Med 67:1803-1814, 2012.",
-    "simpleitk": "Lowekamp BC, Chen DT, Ibáñez L, Blezek D. The design of SimpleITK. Front Neuroinform 7:45, 2013.",
-    "fonov": "Fonov V, Evans AC, Botteron K, Almli CR, McKinstry RC, Collins DL. Unbiased average age-appropriate atlases for pediatric studies. NeuroImage 54:313-327, 2011.",
-    "templateflow": "Ciric R, Thompson WH, Lorenz R, et al. TemplateFlow: FAIR-sharing of multi-scale, multi-species brain models. Nat Methods 19:1568-1571, 2022.",
+    "jang": (
+        "Jang A, Jang H, Wang N, Samsonov A, Liu F. MC BTS: simultaneously resolving "
+        "magnetization transfer effect and relaxation for multiple components. arXiv:2510.06022, "
+        "2025."
+    ),
+    "sacolick": (
+        "Sacolick LI, Wiesinger F, Hancu I, Vogel MW. B1 mapping by Bloch-Siegert shift. Magn "
+        "Reson Med 63:1315-1322, 2010."
+    ),
+    "whittall": (
+        "Whittall KP, MacKay AL. Quantitative interpretation of NMR relaxation data. J Magn "
+        "Reson 84:134-152, 1989."
+    ),
+    "prasloski": (
+        "Prasloski T, Mädler B, Xiang QS, MacKay A, Jones C. Applications of stimulated echo "
+        "correction to multicomponent T2 analysis. Magn Reson Med 67:1803-1814, 2012."
+    ),
+    "simpleitk": (
+        "Lowekamp BC, Chen DT, Ibáñez L, Blezek D. The design of SimpleITK. Front Neuroinform "
+        "7:45, 2013."
+    ),
+    "fonov": (
+        "Fonov V, Evans AC, Botteron K, Almli CR, McKinstry RC, Collins DL. Unbiased average "
+        "age-appropriate atlases for pediatric studies. NeuroImage 54:313-327, 2011."
+    ),
+    "templateflow": (
+        "Ciric R, Thompson WH, Lorenz R, et al. TemplateFlow: FAIR-sharing of multi-scale, "
+        "multi-species brain models. Nat Methods 19:1568-1571, 2022."
+    ),
 }
 _REGULARIZERS = {
     "gcv": "a Tikhonov weight chosen by generalised cross-validation",
@@ -31,7 +53,8 @@ _MASKS = {
 def describe_methods(record: dict[str, Any]) -> tuple[str, list[str]]:
     """The paragraph, and its numbered references."""
     sentences = [
-        f"Images were processed with mcbts {record['Version']}, within {_MASKS[record['Mask']['Kind']]}."
+        f"Images were processed with mcbts {record['Version']}, within "
+        f"{_MASKS[record['Mask']['Kind']]}."
     ]
     if record["MCBTS"]:
         sentences += _three_pool(record["MCBTS"])
@@ -74,15 +97,18 @@ def _three_pool(bts: dict[str, Any]) -> list[str]:
     else:
         drift = ", after removing drift between them" if bts["Quality"]["Drift"] is not None else ""
         sentences.append(
-            f"B1+ was found from the Bloch-Siegert shift [sacolick] of two opposite offsets{drift}, and smoothed."
+            "B1+ was found from the Bloch-Siegert shift [sacolick] of two opposite "
+            f"offsets{drift}, and smoothed."
         )
     if settings["Pooling"] == "adaptive":
         sentences.append(
-            "Each voxel's signals were averaged with those neighbours that agreed with them within the noise."
+            "Each voxel's signals were averaged with those neighbours that agreed with them "
+            "within the noise."
         )
     gain = settings["SeriesGain"]
     sentences.append(
-        "The three-pool MC BTS model [jang] was fitted by maximum a posteriori estimation, starting "
+        "The three-pool MC BTS model [jang] was fitted by maximum a posteriori estimation, "
+        "starting "
         f"from a two-pool fit, under log- and logit-normal priors ({settings['PriorsName']})"
         + (f" and with a prior SD of {100 * gain:g} % on each series' scale." if gain else ".")
     )
@@ -103,7 +129,8 @@ def _spectrum(spin_echo: dict[str, Any], beside_bts: bool) -> list[str]:
     settings = spin_echo["Settings"]
     shortest, longest = (1000 * time for time in settings["T2Range"])
     sentences = [
-        f"T2 spectra ({settings['T2Count']} values from {shortest:g} to {longest:g} ms) were fitted "
+        f"T2 spectra ({settings['T2Count']} values from {shortest:g} to {longest:g} ms) were "
+        "fitted "
         f"to {len(spin_echo['EchoNumbers'])} spin echoes by non-negative least squares [whittall], "
         "with extended phase graphs and a refocusing angle per voxel [prasloski], and "
         f"{_REGULARIZERS[settings['Regularization']]}. Their myelin water fraction is the share up "

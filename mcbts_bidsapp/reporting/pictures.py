@@ -64,8 +64,9 @@ class Pictures:
         cuts = self._slicer.tour()
         figure = Figure(figsize=(min(11, 3.2 * len(cuts) + 1), 2.3 if len(cuts) > 4 else 2.8))
         panels = list(zip(figure.subplots(1, len(cuts), squeeze=False)[0], cuts, strict=True))
-        for axes, cut in panels if image else ():
-            cut.draw_anatomy(axes, image)
+        if image:
+            for axes, cut in panels:
+                cut.draw_anatomy(axes, image)
         return figure, panels
 
     def mask(self) -> Figure:
@@ -122,7 +123,7 @@ class Pictures:
         flagged = status.with_data(np.where(status.data > Status.GOOD, status.data, np.nan))
         colours = dict(
             zip(
-                list(Status)[1:],
+                [flag.name.lower() for flag in Status if flag > Status.GOOD],
                 ("#4aa3df", "#ffb000", "#8bd346", "#ff00ff", "#00e0c6", "#ff3030"),
                 strict=True,
             )
@@ -134,8 +135,8 @@ class Pictures:
         _legend(
             figure,
             {
-                f"{flag.name.lower().replace('_', ' ')} ({100 * shares[flag.name.lower()]:.1f} %)": colour
-                for flag, colour in colours.items()
+                f"{name.replace('_', ' ')} ({shares[name]:.1%})": colour
+                for name, colour in colours.items()
             },
         )
         return figure

@@ -32,7 +32,11 @@ def _section(results: Results) -> dict[str, Any]:
     record, pictures = results.record, Pictures(results)
     bts, spin_echo = record["MCBTS"], record["SpinEcho"]
     figures = {"mask": embed(pictures.mask()), "regions": embed(pictures.regions())}
-    section = {"name": results.entities.prefix, "record": record, "figures": figures}
+    section: dict[str, Any] = {
+        "name": results.entities.prefix,
+        "record": record,
+        "figures": figures,
+    }
     if bts:
         curves = results.table(outputs.CURVES_TABLE)
         figures |= {

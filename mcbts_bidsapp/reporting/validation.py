@@ -193,6 +193,9 @@ def _profiles(profiles: pd.DataFrame) -> Figure:
         axes.axvline(entry.scale * rows["truth"].iloc[0], color="0.5", linewidth=0.7)
         axes.axhline(3.84, color="0.5", linestyle=":")
         axes.set(xlabel=f"{entry.title} ({entry.short_unit})", ylabel="rise in χ²", ylim=(-0.5, 20))
+        if entry.unit == "s":
+            axes.set(xscale="log", xticks=[0.5, 0.7, 1, 2, 3])
+            plain_log_ticks(axes.xaxis)
     _legend(figure, grid[0])
     return figure
 

@@ -178,7 +178,7 @@ def _bloch_siegert(
 
 
 def _supplied_b1(scan: BtsScan, mask: Volume) -> np.ndarray:
-    """As given, by its header. Small gaps, such as a tighter mask leaves, are filled from nearby."""
+    """Placed by its header. Small gaps, such as a tighter mask leaves, are filled from nearby."""
     assert scan.b1_map
     log.info("B1+ comes from %s", scan.b1_map.name)
     given = load_b1_map(scan.b1_map)
@@ -190,7 +190,7 @@ def _supplied_b1(scan: BtsScan, mask: Volume) -> np.ndarray:
 def _require_results(fit: ThreePoolFit, scan: BtsScan, b1: np.ndarray) -> None:
     if (fit.status < Status.NOT_CONVERGED).any():
         return
-    reason = Status(np.bincount(fit.status).argmax())
+    reason = Status(int(np.bincount(fit.status).argmax()))
     if reason == Status.IMPLAUSIBLE_B1:
         source = scan.pair.opposite.paths[-1] if scan.pair else scan.b1_map
         found = f"{100 * np.nanmedian(b1):.0f} %" if np.isfinite(b1).any() else "unknown"

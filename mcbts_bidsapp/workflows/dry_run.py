@@ -31,7 +31,7 @@ def dry_run(subjects: Sequence[str], settings: Settings) -> int:
             )
             continue
         for scan_set in scan_sets:
-            for message in scan_set.warnings:
+            for message in settings.warnings_for(scan_set):
                 log.warning("%s: %s", scan_set.entities.prefix, message)
             rows.append(_row(scan_set, settings))
     print(pd.DataFrame(rows).fillna("-").to_string(index=False))
@@ -41,7 +41,7 @@ def dry_run(subjects: Sequence[str], settings: Settings) -> int:
 def _row(scan_set: ScanSet, settings: Settings) -> dict[str, str]:
     row = {
         "scan set": scan_set.entities.prefix,
-        "status": f"ok, {len(scan_set.warnings)} warnings" if scan_set.warnings else "ok",
+        "status": "ok, with warnings" if settings.warnings_for(scan_set) else "ok",
         "anatomy": settings.anatomy_of(scan_set),
     }
     if bts := scan_set.bts:

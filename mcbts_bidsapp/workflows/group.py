@@ -109,8 +109,10 @@ def _warnings(study: Study, settings: GroupSettings, groups: dict[str, str]) -> 
                 key for key in first if any(other.get(key) != first[key] for other in fits.values())
             ]
             warnings.append(
-                f"The {'MC BTS' if arm == 'MCBTS' else 'spin-echo'} scans were fitted under different "
-                f"priors, settings or protocols ({', '.join(differing)}). They are not pooled: each "
+                f"The {'MC BTS' if arm == 'MCBTS' else 'spin-echo'} scans were fitted under "
+                "different "
+                f"priors, settings or protocols ({', '.join(differing)}). They are not pooled: "
+                "each "
                 f"of the fits {', '.join(fits)} has its own rows and maps."
             )
     if len(versions := sorted({each.record["Version"] for each in study.scan_sets})) > 1:
@@ -121,7 +123,8 @@ def _warnings(study: Study, settings: GroupSettings, groups: dict[str, str]) -> 
         subjects = [f"sub-{ledger.subject}" for ledger in study.ledgers]
         if ungrouped := [subject for subject in subjects if subject not in groups]:
             warnings.append(
-                f"participants.tsv gives no {settings.group_by} for {', '.join(ungrouped)}, who are not compared."
+                f"participants.tsv gives no {settings.group_by} for {', '.join(ungrouped)}, who "
+                "are not compared."
             )
         sizes = pd.Series([groups.get(subject) for subject in subjects]).value_counts()
         if (sizes >= 2).sum() < 2:

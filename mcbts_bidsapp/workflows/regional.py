@@ -29,7 +29,9 @@ STATISTICS_COLUMNS = {
     "mean": "Over those voxels",
     "sd": "Over those voxels: tissue variation and noise, not the error of the mean",
     "median": "Over those voxels",
-    "data_share": "The median of 1 - posterior variance / prior variance; under 0.5 is mostly prior",
+    "data_share": (
+        "The median of 1 - posterior variance / prior variance; under 0.5 is mostly prior"
+    ),
 }
 SPECTRA_COLUMNS = {
     "region": "The region",

@@ -38,6 +38,16 @@ class Settings:
     def priors_for(self, anatomy: str) -> Priors:
         return self.priors[anatomy] if self.priors else Priors.preset(PRIORS_OF_ANATOMY[anatomy])
 
+    def warnings_for(self, scan_set: ScanSet) -> tuple[str, ...]:
+        """Those that are known before any image is read."""
+        if scan_set.bts and self.anatomy_of(scan_set) == "other" and not self.priors:
+            return (
+                *scan_set.warnings,
+                "The anatomy is neither brain nor knee, and the brain priors are used. Give your "
+                "own with --priors, or pass --anatomy.",
+            )
+        return scan_set.warnings
+
     def of_three_pool_fit(self, anatomy: str) -> dict[str, Any]:
         priors = self.priors_for(anatomy)
         return {

@@ -13,13 +13,15 @@ from itertools import accumulate
 from typing import Any, TypeAlias
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core.cgutils import get_item_pointer, get_or_insert_function, unpack_tuple
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from ..compiled import inlined
 
 WIDTH = 8
+
+intrinsic: Any = extending.intrinsic  # its type hints keep the argument that numba supplies
 
 # For annotations: these exist only inside compiled code.
 Lanes: TypeAlias = Any

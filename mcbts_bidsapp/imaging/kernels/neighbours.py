@@ -35,7 +35,7 @@ def average_similar(
                 distance += (near.features[own, feature] - near.features[other, feature]) ** 2
             distance /= near.reach * (near.feature_variance[own] + near.feature_variance[other])
             if distance < 1:
-                weight = np.float32(min(1.0, 2.0 * (1.0 - distance)))
+                weight = min(1.0, 2.0 * (1.0 - distance))
                 total, squares = total + weight, squares + weight * weight
                 for column in range(table.shape[1]):
                     means[voxel, column] += weight * table[other, column]

@@ -45,7 +45,7 @@ class Scenario:
 
     @property
     def variation(self) -> np.ndarray:
-        """Tissue varies in what the fit cannot measure, too, and a good protocol shrugs that off."""
+        """Tissue also varies in what the fit cannot measure, and a good protocol bears that."""
         return np.where(np.isinf(self.priors.sd), 0, np.minimum(self.priors.sd, _LARGEST_VARIATION))
 
     def information(self, protocol: Protocol, sigma: float) -> Information:
@@ -101,7 +101,7 @@ class Scenario:
         }
 
     def model_bias(self, protocol: Protocol, sigma: float) -> dict[str, float]:
-        """What the closed form's shortcuts add: the mean change in percent under Bloch simulation."""
+        """The mean change in percent when the signals are Bloch-simulated, not closed-form."""
         closed = [signal(tissue, protocol) for tissue in self.tissues.values()]
         simulated = [Simulator(tissue).signal(protocol) for tissue in self.tissues.values()]
         ideal, real = (

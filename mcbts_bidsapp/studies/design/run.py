@@ -52,6 +52,7 @@ def run_design(folder: Path, settings: DesignSettings) -> Path:
         sigma = settings.noise * noise_factor(protocol, start)
         with stage(f"Monte Carlo of the {name} protocol"):
             figures = {
+                "posterior_sd_percent": scenario.posterior_sd(protocol, sigma),
                 "predicted_percent": scenario.predicted_errors(protocol, sigma),
                 "monte_carlo_percent": scenario.simulated_errors(
                     protocol, sigma, settings.samples, settings.seed, settings.threads

@@ -47,7 +47,7 @@ def _pulse_energy(series: Series) -> float:
 
 
 def rf_power(protocol: Protocol) -> tuple[float, float]:
-    """The mean of B1² in µT², to which SAR is proportional: over the exam, and in the hottest series."""
+    """The mean B1² in µT², which sets SAR: over the exam, and in the hottest series."""
     scanned = (*protocol.series, protocol.paired_series)
     energies = [_excitation_energy(series) + _pulse_energy(series) for series in scanned]
     hottest = max(
@@ -63,7 +63,7 @@ def echo_spacing(protocol: Protocol) -> float:
 
 
 def noise_factor(protocol: Protocol, start: Protocol) -> float:
-    """A shorter readout needs more bandwidth. A longer one gets no credit, for it may not be used."""
+    """A shorter readout needs more bandwidth. A longer spacing gets no credit."""
     return math.sqrt(max(echo_spacing(start) / echo_spacing(protocol), 1.0))
 
 

@@ -165,7 +165,9 @@ class _Visit:
         noise = self.settings.noise
         image = view.with_noise(values, noise, self.rng)
         stored_m0 = _NOISE_IN_STORED_UNITS / np.clip(noise, 2e-4, 2e-3)
-        parts = {"_part-mag" if suffix == "MPM" else "": (np.abs(image) * stored_m0, {})}
+        parts: dict[str, tuple[np.ndarray, dict[str, str]]] = {
+            "_part-mag" if suffix == "MPM" else "": (np.abs(image) * stored_m0, {})
+        }
         if with_phase:  # as Siemens stores it
             steps = 2 * (np.rint(np.angle(image) * 2048 / np.pi + 2048) % 4096) - 4096
             parts["_part-phase"] = (steps, {"Units": "arbitrary"})
@@ -210,6 +212,6 @@ def _describe(root: Path, settings: PhantomSettings) -> None:
         root / "README",
         f"{name}\n\nNo person was scanned: `mcbts-tools phantom` computed every image, with noise\n"
         f"of SD {settings.noise:g} M0, motion of {settings.motion:g} mm and degrees, and seed "
-        f"{settings.seed}.\nderivatives/truth holds the true maps, and sourcedata the true motion.\n"
-        + (credit if settings.anatomy == "brain" else ""),
+        f"{settings.seed}.\nderivatives/truth holds the true maps, and sourcedata the true "
+        "motion.\n" + (credit if settings.anatomy == "brain" else ""),
     )

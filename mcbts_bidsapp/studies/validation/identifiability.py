@@ -21,7 +21,7 @@ SIGMA = NOISE_AT_SNR[100]
 _VAGUE = 30.0  # a prior width that leaves only the parameter's limits
 _PROFILES = {
     "f_restricted": np.linspace(0.08, 0.20, 49),
-    "t1_slow": np.geomspace(0.35, 3.0, 49),
+    "t1_slow": np.geomspace(0.5, 3.0, 97),
     "mwf": np.linspace(0.02, 0.50, 49),
 }
 

@@ -1,0 +1,86 @@
+"""Both fits done plainly with SciPy: the baseline for speed, and the tests' reference."""
+
+import numpy as np
+from scipy.optimize import least_squares, minimize_scalar, nnls
+
+from mcbts_bidsapp import Priors, Protocol, signal
+from mcbts_bidsapp.estimation.posterior import HIGHEST, LOWEST
+from mcbts_bidsapp.estimation.priors import tissue_at
+from mcbts_bidsapp.estimation.t2_spectrum import REFOCUSING_ANGLES
+from mcbts_bidsapp.physics.phase_graph import spin_echo_decay
+
+T2 = np.geomspace(0.010, 2.0, 60)
+
+
+def fit_voxel(
+    magnitudes: np.ndarray,
+    protocol: Protocol,
+    sigma: float,
+    b1: float,
+    priors: Priors,
+    series_gain: float,
+) -> tuple[np.ndarray, float, np.ndarray]:
+    """The coordinates at the posterior mode, the cost there, and their covariance.
+
+    It starts from the priors, and each series' gain is an unknown of its own.
+    """
+    mean, sd, count = priors.mean, priors.sd, len(priors.mean)
+    series = np.concatenate([[n] * len(each.echo_times) for n, each in enumerate(protocol.series)])
+
+    def residuals(unknowns: np.ndarray) -> np.ndarray:
+        coordinates, gains = unknowns[..., :count], unknowns[..., count:]
+        model = np.hypot(signal(tissue_at(coordinates), protocol, b1), sigma)
+        misfit = (magnitudes - model * (1 + series_gain * gains[..., series])) / sigma
+        return np.concatenate([misfit, (coordinates - mean) / sd, gains], axis=-1)
+
+    def jacobian(unknowns: np.ndarray) -> np.ndarray:
+        steps = 1e-7 * np.eye(len(unknowns) + 1, len(unknowns), -1)  # all in one call of `signal`
+        shifted = residuals(unknowns + steps)
+        return (shifted[1:] - shifted[0]).T / 1e-7
+
+    start, unbounded = (
+        np.append(mean, np.zeros(len(protocol.series))),
+        np.full(len(protocol.series), np.inf),
+    )
+    start[0] = np.log(magnitudes.mean() / signal(tissue_at(mean), protocol, b1).mean())
+    bounds = np.append(LOWEST, -unbounded), np.append(HIGHEST, unbounded)
+    found = least_squares(residuals, start, jacobian, bounds)
+    covariance = np.linalg.inv(found.jac.T @ found.jac)
+    return found.x[:count], 2 * found.cost, covariance[:count, :count]
+
+
+def spin_echo_bases(spacing: float = 0.010, echoes: int = 32) -> np.ndarray:
+    """Shape (angles, echoes, T2 values)."""
+    return spin_echo_decay(T2, REFOCUSING_ANGLES[:, None], spacing, echoes).mT.copy()
+
+
+def solve(basis: np.ndarray, decay: np.ndarray, weight: float) -> np.ndarray:
+    columns = basis.shape[1]
+    stacked = np.vstack([basis, np.sqrt(weight) * np.eye(columns)])
+    return nnls(stacked, np.append(decay, np.zeros(columns)), maxiter=50 * columns)[0]
+
+
+def gcv_score(basis: np.ndarray, decay: np.ndarray, weight: float) -> float:
+    spectrum = solve(basis, decay, weight)
+    squares = np.linalg.svd(basis[:, spectrum > 0], compute_uv=False) ** 2
+    freedom = len(decay) - np.sum(squares / (squares + weight))
+    return float(np.sum((basis @ spectrum - decay) ** 2) / freedom**2)
+
+
+def invert_decay(decay: np.ndarray, bases: np.ndarray) -> tuple[float, float, float]:
+    """MWF, refocusing angle and λ by GCV, tried at every decade and then refined twice."""
+    decay = decay / decay[0]
+    found = minimize_scalar(
+        lambda index: nnls(bases[round(index)], decay, maxiter=3000)[1],
+        bounds=(0, len(bases) - 1),
+        options={"xatol": 0.5},
+    )
+    basis = bases[round(found.x)]
+    scores = {float(power): gcv_score(basis, decay, 10.0**power) for power in range(-8, 2)}
+    for step in (0.5, 0.25):
+        best = min(scores, key=scores.get)
+        for power in (power for power in (best + step, best - step) if -8 <= power <= 1):
+            scores[power] = gcv_score(basis, decay, 10.0**power)
+    weight = 10.0 ** min(scores, key=scores.get)
+    spectrum = solve(basis, decay, weight)
+    return spectrum[T2 <= 0.04].sum() / spectrum.sum(), REFOCUSING_ANGLES[round(found.x)], weight

@@ -1,0 +1,66 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from mcbts_bidsapp import Protocol, Pulse
+from mcbts_bidsapp.estimation.bloch_siegert import estimate_b1
+from mcbts_bidsapp.imaging.sampling import masked_smoother
+from mcbts_bidsapp.imaging.volume import Volume
+
+SERIES = Protocol.preset("brain").paired_series
+X, Y, Z = np.indices((40, 40, 40)) * 4.0 - 78
+BALL = Volume(X**2 + Y**2 + Z**2 < 72**2, np.diag([4.0, 4, 4, 1]))
+B1 = (0.8 + 0.35 * np.exp(-(X**2 + Y**2 + Z**2) / 70**2) + X / 2000)[BALL.data]
+
+
+def measure(series=SERIES, drift=0.0, sign=1, spoil=lambda echoes: None):
+    rng, times = np.random.default_rng(0), np.array(series.echo_times)
+    background = rng.uniform(-np.pi, np.pi, (len(B1), 1)) + rng.normal(0, 300, (len(B1), 1)) * times
+    shift = series.pulse.bloch_siegert_phase * B1[:, None] ** 2
+    pair = [
+        np.exp(1j * sign * (background + phase) - times / 0.05)
+        + rng.normal(0, 0.02, (*background.shape, 2)) @ [1, 1j]
+        for phase in (shift, -shift + 2 * np.pi * np.reshape(drift, (-1, 1)) * times)
+    ]
+    spoil(pair[0])
+    return estimate_b1(*pair, series, masked_smoother(BALL))
+
+
+def worst_error(field):
+    return np.percentile(np.abs(field.b1 / B1 - 1), 99)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(
+    "series", [SERIES, SERIES.at_opposite_offset()], ids=["positive", "negative"]
+)
+@pytest.mark.parametrize("drift", [0, 1.5, -25])
+def test_any_drift_offset_and_phase_sign(sign, series, drift):
+    field = measure(series, drift, sign)
+    assert worst_error(field) < 0.007
+    assert field.drift == pytest.approx(drift, abs=0.05)
+    assert field.phase_sign == sign
+
+
+def test_uneven_echoes():
+    assert worst_error(measure(replace(SERIES, echo_times=(0.01, 0.0115, 0.019, 0.031)), 4)) < 0.007
+
+
+def test_a_change_in_b0_that_varies_over_the_head():
+    assert worst_error(measure(drift=1 + X[BALL.data] / 70)) < 0.025  # a single slope leaves 8 %
+
+
+def test_a_pulse_strong_enough_to_wrap():
+    assert worst_error(measure(replace(SERIES, pulse=Pulse(4000, 0.008, 10.0)))) < 0.007
+
+
+def test_flowing_blood_is_outvoted():
+    def flow(echoes):
+        echoes[::40] *= 3 * np.exp(1.5j)
+
+    assert worst_error(measure(spoil=flow)) < 0.01
+
+
+def test_one_echo_cannot_show_drift():
+    assert measure(replace(SERIES, echo_times=(0.012,))).drift is None

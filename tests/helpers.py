@@ -1,0 +1,106 @@
+"""Running the commands, and changing a dataset as users do."""
+
+import json
+import shutil
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+
+from mcbts_bidsapp.cli import main, tools
+from mcbts_bidsapp.imaging.volume import Grid
+from mcbts_bidsapp.studies.phantom.dataset import PhantomSettings
+
+COMMAND = [sys.executable, "-m", "mcbts_bidsapp"]
+SLAB = PhantomSettings(
+    resolution=(7.0, 7.0, 5.0),
+    matrix=(32, 26, 3),
+    spin_echo_grid=Grid((3, 26, 20), nib.affines.from_matvec(np.diag([-6, 8, 8]), [6, -117, -66])),
+)
+
+
+def mcbts(*arguments):
+    return main.main([str(argument) for argument in arguments])
+
+
+def mcbts_tools(*arguments):
+    return tools.main([str(argument) for argument in arguments])
+
+
+def all_maps(output):
+    """By file name, each in the nearest RAS orientation."""
+    return {
+        path.name: nib.as_closest_canonical(nib.load(path)).get_fdata()
+        for path in sorted(output.glob("sub-*/**/*map.nii.gz"))
+    }
+
+
+def save(path, data, affine):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    nib.Nifti1Image(np.asarray(data), affine).to_filename(path)
+
+
+@dataclass
+class Dataset:
+    """Patterns are fragments of file names in sub-01/anat."""
+
+    root: Path
+
+    @property
+    def anat(self):
+        return self.root / "sub-01" / "anat"
+
+    def files(self, pattern="", extension=""):
+        found = sorted(self.anat.glob(f"*{pattern}*{extension}".replace("**", "*")))
+        assert found, pattern
+        return found
+
+    def image(self, pattern="echo-1_flip-2_mt-off"):
+        return nib.load(self.files(pattern, ".nii.gz")[0])
+
+    def edit(self, pattern, change=None, drop=(), **fields):
+        for path in self.files(pattern, ".json"):
+            content = json.loads(path.read_text()) | fields
+            content |= change(content) if change else {}
+            path.write_text(json.dumps({key: content[key] for key in content if key not in drop}))
+
+    def transform(self, pattern, change):
+        """`change` takes an image and returns an image or an array."""
+        for path in self.files(pattern, ".nii.gz"):
+            image = nib.load(path)
+            changed = change(image)
+            if isinstance(changed, np.ndarray):
+                changed = nib.Nifti1Image(changed.astype(np.float32), image.affine)
+            changed.to_filename(path)
+
+    def rename(self, old, new, pattern=None, copy=False):
+        for path in self.files(old if pattern is None else pattern):
+            (shutil.copy if copy else shutil.move)(
+                path, path.with_name(path.name.replace(old, new))
+            )
+
+    def remove(self, pattern):
+        for path in self.files(pattern):
+            path.unlink()
+
+    def add(self, name, like="echo-1_flip-2_mt-off", shape=None, **sidecar):
+        image = self.image(like)
+        data = image.get_fdata() if shape is None else np.ones(shape)
+        save(self.anat / f"sub-01_{name}.nii.gz", data.astype(np.float32), image.affine)
+        (self.anat / f"sub-01_{name}.json").write_text(json.dumps(sidecar))
+
+    def clone(self, subject="01", session=None, source=None):
+        """Copy the images to another subject or session."""
+        prefix = f"sub-{subject}" + (f"_ses-{session}" if session else "")
+        folder = self.root / prefix.replace("_", "/") / "anat"
+        folder.mkdir(parents=True)
+        for path in (source or self.anat).iterdir():
+            shutil.copy(path, folder / path.name.replace("sub-01", prefix))
+        return folder
+
+    def into_sessions(self, *sessions):
+        for session in sessions:
+            self.clone(session=session)
+        shutil.rmtree(self.anat)

@@ -1,0 +1,62 @@
+import numpy as np
+
+from mcbts_bidsapp.dataset.images import load_volume
+from mcbts_bidsapp.imaging.mask import foreground_mask
+from mcbts_bidsapp.imaging.motion import Motion, realigned
+from mcbts_bidsapp.imaging.rigid import register_rigidly
+from mcbts_bidsapp.imaging.sampling import onto
+from mcbts_bidsapp.imaging.volume import Grid, Volume, transformed
+from mcbts_bidsapp.studies.phantom.subject import rigid_move
+
+GRID = Grid((30, 30, 30), np.diag([2.0, -2, 2, 1]))
+INNER = Volume(np.pad(np.ones((10, 10, 10), bool), 10), GRID.affine)
+
+
+def waves(points):
+    return (2 + np.sin(points[:, 0] / 4)) * np.exp(1j * (points[:, 1] + points[:, 2]) / 3)
+
+
+def test_complex_data_is_realigned_through_its_phase_wraps():
+    move = rigid_move((30, -30, 30), 3, 3, np.random.default_rng(0))
+    series = Volume(
+        waves(transformed(np.linalg.inv(move), GRID.points())).reshape(*GRID.shape, 1), GRID.affine
+    )
+    found = realigned(series, INNER, Motion.of(move, INNER))
+    np.testing.assert_allclose(found[:, 0], waves(GRID.points(INNER.data)), atol=2e-3)
+
+
+def test_motion_too_small_to_matter_is_not_resampled():
+    series = Volume(np.random.default_rng(0).normal(size=(*GRID.shape, 2)), GRID.affine)
+    motion = Motion.of(rigid_move((30, -30, 30), 0.1, 0.1, np.random.default_rng(0)), INNER)
+    np.testing.assert_array_equal(realigned(series, INNER, motion), series.data[INNER.data])
+
+
+def test_what_a_series_did_not_see_is_nan():
+    move, everything = np.eye(4), Volume(np.ones(GRID.shape, bool), GRID.affine)
+    move[0, 3] = 4
+    found = realigned(
+        Volume(np.ones((*GRID.shape, 1)), GRID.affine), everything, Motion.of(move, everything)
+    )
+    assert np.isnan(found.reshape(GRID.shape)).any(axis=(1, 2)).nonzero()[0].tolist() == [28, 29]
+
+
+def test_a_measured_head_is_found_again_after_a_large_move(shared_data):
+    reference, *others = (
+        load_volume(shared_data / "head-measured" / f"{name}.nii.gz")
+        for name in ("PDw", "T1w", "MTw")
+    )
+    mask, move = foreground_mask(reference), rigid_move((0, 0, 0), 10, 7, np.random.default_rng(1))
+    moved = onto(Volume(others[0].data, move @ others[0].affine), reference.grid)
+    still, found = (
+        register_rigidly([(reference, np.eye(4))], [first, others[1]], mask)[0]
+        for first in (others[0], moved)
+    )
+    assert Motion.of(np.linalg.solve(move @ still, found), mask).mean_displacement < 0.3
+
+
+def test_noise_does_not_register(examples):
+    head = load_volume(next(examples.glob("brain/sub-01/anat/*echo-1_flip-2_mt-off*.gz")))
+    noise = head.with_data(
+        np.random.default_rng(0).rayleigh(size=head.grid.shape).astype(np.float32)
+    )
+    assert register_rigidly([(head, np.eye(4))], [noise], foreground_mask(head)) == [None]

@@ -1,0 +1,79 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from mcbts_bidsapp import Protocol, signal
+from mcbts_bidsapp.imaging.noise import noise_map
+from mcbts_bidsapp.imaging.pooling import Curves, pool
+from mcbts_bidsapp.imaging.volume import Volume
+from mcbts_bidsapp.physics.published import BRAIN_REGIONS
+
+PROTOCOL, SIGMA, SHAPE = Protocol.preset("brain"), 0.002, (28, 24, 20)
+MASK = Volume(np.ones(SHAPE, bool), np.diag([3.0, 3, 3, 1]))
+X = np.indices(SHAPE)[0].ravel()
+
+
+def two_tissues(protocol=PROTOCOL):
+    white, grey = (signal(BRAIN_REGIONS[name].tissue, protocol) for name in ("genu", "cortex"))
+    return np.where(X[:, None] < 14, white, grey)
+
+
+def noise(points=39):
+    return np.random.default_rng(0).normal(size=(X.size, points))
+
+
+def pooled(signals):
+    return pool(
+        Curves.unpooled(signals.astype(np.float32), np.full(X.size, SIGMA), np.ones(X.size)),
+        PROTOCOL,
+        MASK,
+    )
+
+
+@pytest.mark.parametrize("echoes", [8, 3, 1])
+def test_a_noise_level_that_varies_is_found_without_a_background(echoes):
+    protocol = Protocol(
+        [replace(series, echo_times=series.echo_times[:echoes]) for series in PROTOCOL.series]
+    )
+    sigma = SIGMA * (1 + X / 28)
+    found = noise_map(two_tissues(protocol) + sigma[:, None] * noise(protocol.size), protocol, MASK)
+    assert np.median(found / sigma) == pytest.approx(1, abs=0.03)
+    assert np.percentile(np.abs(found / sigma - 1), 90) < 0.15
+
+
+def test_a_few_wild_voxels_do_not_raise_the_noise_level():
+    signals = two_tissues() + SIGMA * noise()
+    signals[::97, ::2] *= 3
+    signals[5] = np.nan
+    assert np.median(noise_map(signals, PROTOCOL, MASK)) == pytest.approx(SIGMA, rel=0.02)
+
+
+def test_pooling_lowers_noise_and_keeps_an_edge_and_each_voxels_brightness():
+    brightness = np.random.default_rng(1).uniform(0.8, 1.5, (X.size, 1))
+    clean = two_tissues() * brightness
+    found = pooled(clean + SIGMA * noise())
+    errors = np.sqrt(np.mean((found.signals - clean) ** 2, axis=1))
+    assert np.median(found.count) > 100
+    assert errors.mean() < SIGMA / 4
+    assert errors[np.isin(X, (13, 14))].mean() < SIGMA / 4
+
+
+@pytest.mark.parametrize("blur", [0, 0.7], ids=["independent", "interpolated"])
+def test_the_stated_noise_of_a_pooled_curve_is_its_real_noise(blur):
+    shared = ndimage.gaussian_filter(
+        noise().reshape(*SHAPE, 39), (blur, blur, blur, 0), mode="wrap"
+    )
+    clean = two_tissues()
+    found = pooled(clean + SIGMA * shared.reshape(-1, 39) / shared.std())
+    shape_error = (
+        found.signals - clean * ((found.signals * clean).sum(1) / (clean**2).sum(1))[:, None]
+    )
+    assert np.sqrt(np.mean((shape_error / found.sigma[:, None]) ** 2)) == pytest.approx(1, abs=0.2)
+
+
+def test_a_voxel_with_no_data_spoils_no_neighbour():
+    signals = two_tissues() + SIGMA * noise()
+    signals[100, 7] = np.nan
+    assert np.isnan(pooled(signals).signals).any(axis=1).nonzero()[0].tolist() == [100]
