@@ -50,7 +50,8 @@ def brains(scratch: Path) -> None:
         moves = json.loads((dataset / "sourcedata/sub-01_motion.json").read_text())
         worst = max(score.motion_errors(moves).values())
         print(
-            f"  NNLS bias {score.nnls_bias():+.1f} points, Dice {score.dice():.3f}, worst transform {worst:.2f} mm"
+            f"  NNLS bias {score.nnls_bias():+.1f} points, Dice {score.dice():.3f}, worst "
+            f"transform {worst:.2f} mm"
         )
 
 
@@ -90,7 +91,8 @@ def lesions(scratch: Path) -> None:
     print(f"Contrast kept in lesions, 2 mm voxels, mean ± SD of {len(_LESION_SEEDS)} seeds")
     for (name, pooling, diameter), values in sorted(kept.items()):
         print(
-            f"  {name:13} pooling {pooling:9}{diameter:3.0f} mm {np.mean(values):5.0%} ± {np.std(values, ddof=1):.0%}"
+            f"  {name:13} pooling {pooling:9}{diameter:3.0f} mm {np.mean(values):5.0%} ± "
+            f"{np.std(values, ddof=1):.0%}"
         )
 
 
@@ -105,7 +107,8 @@ def independent(scratch: Path) -> None:
         )
         tell(f"Independently simulated head, pooling {pooling}, white/grey matter", score)
         print(
-            f"  NNLS bias {score.nnls_bias():+.1f} points, lesions' MWF contrast kept {score.contrast_kept('mwf'):.0%}"
+            f"  NNLS bias {score.nnls_bias():+.1f} points, lesions' MWF contrast kept "
+            f"{score.contrast_kept('mwf'):.0%}"
         )
     mask = nib.load(SHARED / "cord-measured-reference/mask.nii.gz").get_fdata() > 0
     for method in ("chi2", "gcv"):
@@ -113,7 +116,8 @@ def independent(scratch: Path) -> None:
         ours = read(scratch / method, "desc-nnls_MWFmap", "cord")[mask]
         theirs = nib.load(SHARED / f"cord-measured-reference/mwf-{method}.nii.gz").get_fdata()[mask]
         print(
-            f"Measured cord, {method}: mean {ours.mean():.2f} against {theirs.mean():.2f}, RMS difference {np.sqrt(np.mean((ours - theirs) ** 2)):.2f}"
+            f"Measured cord, {method}: mean {ours.mean():.2f} against {theirs.mean():.2f}, RMS "
+            f"difference {np.sqrt(np.mean((ours - theirs) ** 2)):.2f}"
         )
 
 

@@ -41,14 +41,16 @@ def scaling(fit: Callable[[int, int], np.ndarray], count: int) -> float:
     same = np.array_equal(fit(count // 10, 1), fit(count // 10, 2), equal_nan=True)
     print(f"  mcbts, one core     {count / one:9,.0f} voxels/s")
     print(
-        f"  mcbts, two cores    {count / two:9,.0f} voxels/s, {one / two:.2f} times, identical: {same}"
+        f"  mcbts, two cores    {count / two:9,.0f} voxels/s, {one / two:.2f} times, identical: "
+        f"{same}"
     )
     print(f"  {count:,} voxels take {one / tenth:.1f} times as long as a tenth of them")
     for voxels in (count // 10, count):
         tracemalloc.start()
         fit(voxels, 1)
         print(
-            f"  memory beyond the data for {voxels:,}: {tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB"
+            f"  memory beyond the data for {voxels:,}: "
+            f"{tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB"
         )
         tracemalloc.stop()
     return count / one
@@ -79,10 +81,12 @@ def three_pools(compared: int) -> None:
     mwf = tissue_at(np.array([found[0] for found in theirs])).mwf
     print(f"  SciPy               {slow:9,.1f} voxels/s: mcbts is {rate / slow:,.0f} times as fast")
     print(
-        f"  cost within 0.01 of SciPy's or lower: {np.mean(excess < 0.01):.2%} of {compared:,} (worst {excess.max():+.4f})"
+        f"  cost within 0.01 of SciPy's or lower: {np.mean(excess < 0.01):.2%} of {compared:,} "
+        f"(worst {excess.max():+.4f})"
     )
     print(
-        f"  median difference in MWF: {100 * np.median(np.abs(ours.values['mwf'] - mwf)):.3f} points"
+        f"  median difference in MWF: {100 * np.median(np.abs(ours.values['mwf'] - mwf)):.3f} "
+        "points"
     )
     for name, tissue in (("CSF", FLUID.tissue), ("fat", FAT.tissue), ("pure noise", None)):
         awkward, _ = uniform_voxels(tissue, 30_000)
@@ -109,13 +113,16 @@ def spectra(compared: int) -> None:
     difference = 100 * np.abs(ours.mwf - mwf)
     print(f"  SciPy               {slow:9,.1f} voxels/s: mcbts is {rate / slow:,.0f} times as fast")
     print(
-        f"  MWF within 0.01 points of SciPy's: {np.mean(difference < 0.01):.1%}; the means differ by {100 * abs(ours.mwf.mean() - mwf.mean()):.3f}"
+        f"  MWF within 0.01 points of SciPy's: {np.mean(difference < 0.01):.1%}; the means differ "
+        f"by {100 * abs(ours.mwf.mean() - mwf.mean()):.3f}"
     )
     print(f"  the same angle: {np.mean(ours.refocusing_angle == angle):.1%}")
     noise = np.abs(np.random.default_rng(0).normal(size=(10_000, 32)))
     for name, awkward in (("SNR 50", brain_decays(10_000, snr=50)), ("pure noise", noise)):
         print(
-            f"  {name:18}  {len(awkward) / seconds(lambda rows=awkward: fit_t2_spectrum(rows, 0.010)):9,.0f} voxels/s"
+            f"  {name:18}  "
+            f"{len(awkward) / seconds(lambda rows=awkward: fit_t2_spectrum(rows, 0.010)):9,.0f} "
+            "voxels/s"
         )
 
 

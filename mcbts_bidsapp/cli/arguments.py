@@ -11,7 +11,8 @@ from ..errors import UsageError
 class Parser(argparse.ArgumentParser):
     def __init__(self, *arguments: Any, **options: Any) -> None:
         # An abbreviation that works today would break when an option is added.
-        super().__init__(*arguments, **options | {"allow_abbrev": False})
+        options["allow_abbrev"] = False
+        super().__init__(*arguments, **options)
 
     def error(self, message: str) -> NoReturn:
         self.print_usage(sys.stderr)
