@@ -1,15 +1,26 @@
+import os
 import shutil
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
+from playwright.sync_api import sync_playwright
 
+from mcbts_bidsapp.dataset.completion import task_lock
+from mcbts_bidsapp.reporting.subject import write_subject_report
 from mcbts_bidsapp.studies.phantom.dataset import write_phantom
 from mcbts_bidsapp.workflows import participant
-from tests.helpers import SLAB, Dataset
+from tests.helpers import SLAB, Dataset, mcbts
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _no_waiting_for_the_disk():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(os, "fsync", lambda _: None)
+        yield
 
 
 @pytest.fixture(scope="session")
@@ -24,6 +35,30 @@ def shared_data():
 @pytest.fixture(scope="session")
 def examples():
     return Path(__file__).parents[1] / "bids_examples"
+
+
+def _both_levels(dataset, factory, *options):
+    """Run once for all of pytest-xdist's workers, which share the parent of their folders."""
+    base = factory.getbasetemp()
+    output = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / dataset.name
+    with task_lock(output, "tests"):
+        if not (output / "group.html").exists():
+            with pytest.MonkeyPatch.context() as patch:
+                patch.setattr(participant, "write_subject_report", write_subject_report)
+                assert mcbts(dataset, output, "participant", "--nprocs", 2, *options) == 0
+            assert mcbts(dataset, output, "group") == 0
+    return output
+
+
+@pytest.fixture(scope="session")
+def brain_output(examples, tmp_path_factory):
+    return _both_levels(examples / "brain", tmp_path_factory)
+
+
+@pytest.fixture(scope="session")
+def knee_output(examples, tmp_path_factory):
+    labels = examples / "knee" / "derivatives" / "cartilage"
+    return _both_levels(examples / "knee", tmp_path_factory, "--derivatives", labels)
 
 
 @pytest.fixture(scope="session")
@@ -44,3 +79,27 @@ def slab(slab_original, tmp_path):
 def without_reports(monkeypatch):
     """Drawing takes most of a small run's time."""
     monkeypatch.setattr(participant, "write_subject_report", lambda path, _: path.write_text("-"))
+
+
+@pytest.fixture
+def browse():
+    """Opens a page in Chromium, and fails if it has an error or asks for anything."""
+    if not (program := shutil.which("chromium") or shutil.which("google-chrome")):
+        pytest.skip("Chromium is not installed")
+    quiet = ["--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND"]
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=program, args=quiet)
+
+        def load(path):
+            page, complaints, requests = browser.new_page(offline=True), [], []
+            for event in ("console", "pageerror", "dialog"):
+                page.on(event, lambda what: complaints.append(what))
+            page.on("request", lambda request: requests.append(request.url))
+            page.goto(path.as_uri())
+            assert not complaints
+            assert [url for url in requests if not url.startswith("data:")] == [path.as_uri()]
+            assert page.evaluate("[...document.images].every(image => image.naturalWidth > 100)")
+            return page
+
+        yield load
+        browser.close()

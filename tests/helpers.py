@@ -1,7 +1,9 @@
 """Running the commands, and changing a dataset as users do."""
 
 import json
+import os
 import shutil
+import subprocess
 import sys
 from dataclasses import dataclass
 from pathlib import Path
@@ -35,6 +37,20 @@ def all_maps(output):
         path.name: nib.as_closest_canonical(nib.load(path)).get_fdata()
         for path in sorted(output.glob("sub-*/**/*map.nii.gz"))
     }
+
+
+def record(output, prefix="sub-01"):
+    (path,) = output.rglob(f"{prefix}_report.json")
+    return json.loads(path.read_text())
+
+
+def validator_errors(dataset):
+    """Those of the official validator."""
+    command = [Path(sys.executable).with_name("bids-validator-deno"), dataset, "--format", "json"]
+    offline = os.environ | {"DENO_NO_UPDATE_CHECK": "1"}
+    report = json.loads(subprocess.run(command, capture_output=True, env=offline).stdout)
+    assert report["summary"]["totalFiles"] > 30
+    return [issue for issue in report["issues"]["issues"] if issue["severity"] == "error"]
 
 
 def save(path, data, affine):

@@ -4,6 +4,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from ..estimation.three_pool import MAX_POINTS
+from ..imaging.volume import Grid
 from ..physics.protocol import (
     DEFAULT_EXCITATION_DURATION,
     ERNST_ANGLE,
@@ -22,14 +23,16 @@ _REMEDY = "Add it to the sidecar, or give it with --protocol."
 
 
 def assemble_bts(records: list[Record], problems: Problems, warnings: Problems) -> BtsScan | None:
-    """None where the images have problems. B1+ may still have to come from a map."""
+    """None where sidecars are unusable. B1+ may still have to come from a map."""
     for record in records:
         _check_values(record, warnings)
         problems.extend(record.problems)
     check_grids_match(records, problems)
     sound = [record for record in records if not record.unusable]
-    found = [_series(files, problems) for files in grouped(sound, series_key).values()]
-    if len(sound) < len(records) or any(record.grid is None for record in records):
+    if not (grid := next((record.grid for record in records if record.grid), None)):
+        return None
+    found = [_series(files, grid, problems) for files in grouped(sound, series_key).values()]
+    if len(sound) < len(records):
         return None
 
     everything = sorted(filter(None, found), key=lambda files: _order(files.series))
@@ -92,7 +95,8 @@ def _check_amplitude(record: Record, warnings: Problems) -> None:
         record.complain("MTPulseB1RMS", f"(the pulse's amplitude in µT) is missing{why}. {_REMEDY}")
 
 
-def _series(records: list[Record], problems: Problems) -> SeriesFiles | None:
+def _series(records: list[Record], usual: Grid, problems: Problems) -> SeriesFiles | None:
+    """`usual` stands in for the grid of a damaged image, so that the other checks can go on."""
     echoes = gather_echoes(records, problems)
     if not echoes:
         problems.add(
@@ -105,7 +109,7 @@ def _series(records: list[Record], problems: Problems) -> SeriesFiles | None:
         record for record in records if record.path == next(iter(echoes.values())).paths[0]
     )
     series = series_from(first.values | {"EchoTime": list(echoes)})
-    return SeriesFiles(series, tuple(echoes.values()), first.grid) if first.grid else None
+    return SeriesFiles(series, tuple(echoes.values()), first.grid or usual)
 
 
 def _order(series: Series) -> tuple[float, ...]:
@@ -150,6 +154,26 @@ def _offset_pair(fitted: list[SeriesFiles], opposites: list[SeriesFiles]) -> Off
         return len(pair.fitted.echoes), -abs(pair.fitted.series.flip_angle - ERNST_ANGLE)
 
     return max(pairs, key=merit, default=None)
+
+
+def why_no_pair(records: list[Record], scan: BtsScan | None) -> str | None:
+    """None if there is an offset pair, or may be one once the sidecars are mended."""
+    pulsed = [record for record in records if record.values.get("MTState") is not False]
+    if not pulsed or (scan and scan.pair):
+        return None
+    offsets = [record.values.get("MTOffsetFrequency", 0) for record in pulsed]
+    one_sign = min(offsets) * max(offsets) > 0
+    if (scan and not scan.opposites) or one_sign:
+        return (
+            f"{pulsed[-1].path}: B1+ cannot be found, since its scan has no offset pair. Add one "
+            "pulsed series at the opposite MTOffsetFrequency, with part-phase images for both"
+        )
+    if scan or not any(record.part in ("phase", "imag") for record in pulsed):
+        return (
+            f"{pulsed[offsets.index(min(offsets))].path}: B1+ cannot be found, since this offset "
+            "pair lacks phase. Add part-phase images for both offsets"
+        )
+    return None
 
 
 def _with_phase(files: SeriesFiles) -> dict[float, Echo]:

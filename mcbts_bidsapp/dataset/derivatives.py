@@ -7,12 +7,13 @@ from typing import Any
 
 import pandas as pd
 
+from ..errors import DataError
 from ..imaging.volume import Volume
 from .completion import Ledger
 from .images import load_volume
 from .index import labels_of
-from .maps import Map
-from .outputs import RECORD, check_format
+from .maps import TABULATED, Map
+from .outputs import RECORD, STATISTICS_COLUMNS, check_format
 from .scans import Entities
 from .tables import read_own_table
 from .text import read_json
@@ -49,6 +50,14 @@ class Results:
     def region_table(self) -> pd.DataFrame:
         """The statistics of every segmentation, which a first column names."""
         tables = {name: self.table(f"seg-{name}_stats") for name in self.record["Segmentations"]}
+        for name, table in tables.items():
+            if not set(STATISTICS_COLUMNS) <= set(table) or not set(table["parameter"]) <= set(
+                TABULATED
+            ):
+                raise DataError(
+                    f"{self.path(f'seg-{name}_stats.tsv')}: is not as mcbts wrote it. Run this "
+                    "subject again with --overwrite."
+                )
         return pd.concat(tables, names=["segmentation", None]).reset_index(0).reset_index(drop=True)
 
 

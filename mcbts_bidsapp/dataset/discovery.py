@@ -9,7 +9,7 @@ from pathlib import Path
 from ..errors import DataError, NothingSelectedError
 from ..estimation.options import MIN_ECHOES
 from .bts_groups import main_acquisition, separate_scans, settle_pulse_state, split_repeats
-from .bts_scan import assemble_bts
+from .bts_scan import assemble_bts, why_no_pair
 from .fields import SEQUENCE_FIELDS
 from .index import Selection, SubjectIndex
 from .problems import Problems
@@ -82,8 +82,11 @@ def find_scan_sets(
     scan_sets = []
     for entities, arms in _pair_arms(subject, bts_arms, spin_arms, problems):
         scan_set = _join(entities, arms, warnings)
-        with problems.collecting():
-            scan_set = _with_b1_map(scan_set, user_files, paths["b1"], index)
+        if arms[0] in bts_arms and (lack := why_no_pair(arms[0].records, scan_set.bts)):
+            with problems.collecting():
+                own = user_files.image("TB1map", entities)
+                b1_map = own or best_match(paths["b1"], index, entities)
+                scan_set = _with_b1_map(scan_set, b1_map, lack)
         with problems.collecting():
             scan_set = replace(scan_set, mask=user_files.image("mask", entities))
         with problems.collecting():
@@ -216,25 +219,11 @@ def _join(entities: Entities, arms: list[_Arm], warnings: Problems) -> ScanSet:
     )
 
 
-def _with_b1_map(
-    scan_set: ScanSet, user_files: UserFiles, raw_maps: list[Path], index: SubjectIndex
-) -> ScanSet:
-    bts, entities = scan_set.bts, scan_set.entities
-    if bts is None or bts.pair:
-        return scan_set
-    b1_map = user_files.image("TB1map", entities) or best_match(raw_maps, index, entities)
-    if bts.opposites:
-        example = bts.opposites[0].paths[0]
-        lack = "this offset pair lacks phase. Add part-phase images for both offsets"
-    else:
-        example = bts.series[-1].paths[0]
-        lack = (
-            "its scan has no offset pair. Add one pulsed series at the opposite "
-            "MTOffsetFrequency, with part-phase images for both"
-        )
+def _with_b1_map(scan_set: ScanSet, b1_map: Path | None, lack: str) -> ScanSet:
     if b1_map is None:
-        raise DataError(f"{example}: B1+ cannot be found, since {lack}, or give a TB1map in fmap/.")
-    doubts = (f"B1+ comes from {b1_map.name}, since the offset pair lacks phase.",) * bool(
-        bts.opposites
-    )
-    return replace(scan_set, bts=replace(bts, b1_map=b1_map), warnings=scan_set.warnings + doubts)
+        raise DataError(f"{lack}, or give a TB1map in fmap/.")
+    if (bts := scan_set.bts) is None:
+        return scan_set
+    doubt = f"B1+ comes from {b1_map.name}, since the offset pair lacks phase."
+    warnings = (*scan_set.warnings, doubt) if bts.opposites else scan_set.warnings
+    return replace(scan_set, bts=replace(bts, b1_map=b1_map), warnings=warnings)

@@ -48,6 +48,10 @@ def _stored_size(image: nib.Nifti1Image) -> int:
 
 def read_grid(path: Path) -> Grid:
     """The grid of a sound single volume. This reads the header and the file's size."""
+    return _open_checked(path)[1]
+
+
+def _open_checked(path: Path) -> tuple[nib.Nifti1Image, Grid]:
     with _reading(path):
         image = _open(path)
         shape, size = (*map(int, image.shape), 1, 1), "×".join(map(str, image.shape))
@@ -70,7 +74,7 @@ def read_grid(path: Path) -> Grid:
             raise DataError(f"{path}: its sform or qform is not invertible. Convert it again.")
         if not _ends_as_expected(path, _stored_size(image)):
             verify_content(path)
-    return Grid((shape[0], shape[1], shape[2]), affine)
+    return image, Grid((shape[0], shape[1], shape[2]), affine)
 
 
 def _ends_as_expected(path: Path, size: int) -> bool:
@@ -95,10 +99,10 @@ def verify_content(path: Path) -> None:
 
 def load_volume(path: Path, like: Grid | None = None) -> Volume:
     """As float32. With `like`, its axes are swapped and flipped into that grid's order."""
-    grid = read_grid(path)
+    image, grid = _open_checked(path)
     with _reading(path), np.errstate(over="ignore", invalid="ignore"):
-        data = np.asarray(_open(path).dataobj, dtype=np.float32).reshape(grid.shape)
-    if like is None:
+        data = np.asarray(image.dataobj, dtype=np.float32).reshape(grid.shape)
+    if like is None or grid.matches(like):
         return Volume(data, grid.affine)
     turn = _turn(grid, like)
     return Volume(orientations.apply_orientation(data, turn), reoriented(grid, like).affine)

@@ -26,6 +26,19 @@ SPECTRA_TABLE = "desc-spectra_stats"
 OWN_SPACE = "space-mcbts"
 MAIN_SEGMENTATION = "regions"
 
+STATISTICS_COLUMNS = {
+    "region": "The region's name",
+    "parameter": "The map's name",
+    "unit": "Of the mean, SD and median",
+    "n": "The number of voxels with a value",
+    "mean": "Over those voxels",
+    "sd": "Over those voxels: tissue variation and noise, not the error of the mean",
+    "median": "Over those voxels",
+    "data_share": (
+        "The median of 1 - posterior variance / prior variance; under 0.5 is mostly prior"
+    ),
+}
+
 _IGNORED = (
     "*_fractionmap.*",
     "*_ratemap.*",
@@ -81,6 +94,15 @@ def check_format(path: Path, version: object) -> None:
         )
 
 
+def make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise CannotCreateError(
+            f"{folder}: cannot be created ({error.strerror}). Choose another."
+        ) from error
+
+
 def describe_dataset(output_dir: Path, bids_dir: Path) -> None:
     """Every task of an array writes the same two files, so the last one wins harmlessly."""
     description = {
@@ -90,12 +112,7 @@ def describe_dataset(output_dir: Path, bids_dir: Path) -> None:
         "GeneratedBy": [{"Name": "mcbts", "Version": __version__, "FormatVersion": FORMAT_VERSION}],
         "DatasetLinks": {"raw": bids_dir.resolve().as_uri()},
     }
-    try:
-        output_dir.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise CannotCreateError(
-            f"{output_dir}: OUTPUT_DIR cannot be created ({error.strerror}). Choose another."
-        ) from error
+    make_folder(output_dir)
     path, ignore = output_dir / "dataset_description.json", output_dir / ".bidsignore"
     # What the user added, such as authors, stays.
     before = read_json(path) if path.exists() else {}

@@ -24,10 +24,10 @@ def load_magnitudes(echoes: Sequence[Echo], grid: Grid, threads: int = 1) -> Vol
     def load(index: int) -> None:
         echo = echoes[index]
         if echo.magnitude:
-            magnitude = np.maximum(load_volume(echo.magnitude, grid).data, 0)
+            magnitude = load_volume(echo.magnitude, grid).data
         else:
             magnitude = np.hypot(*_real_and_imaginary(echo, grid))
-        data[..., index] = np.where(np.isinf(magnitude), np.nan, magnitude)
+        data[..., index] = np.where(np.isinf(magnitude), np.nan, np.maximum(magnitude, 0))
 
     thread_map(load, range(len(echoes)), threads)
     return Volume(data, grid.affine)

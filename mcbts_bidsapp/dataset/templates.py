@@ -72,10 +72,9 @@ def find_targets(spaces: Sequence[str], atlases: Sequence[str]) -> Targets:
     os.environ["TEMPLATEFLOW_HOME"] = str(home)  # the client makes its cache as it is imported
     descriptor = os.open(home, os.O_RDONLY)
     try:
+        # Neither the client's unpacking nor its downloads are atomic.
         with suppress(OSError):
-            flock(
-                descriptor, LOCK_EX
-            )  # neither the client's unpacking nor its downloads are atomic
+            flock(descriptor, LOCK_EX)
         with warnings.catch_warnings(action="ignore"):
             from templateflow import TemplateFlowClient
 
@@ -176,9 +175,8 @@ def _atlas(client: Any, spec: str, spaces: Sequence[Template]) -> Atlas:
         raise UsageError(
             f"--atlas {spec}: add :desc- and one of {', '.join(sorted(map(str, descs)))}."
         )
-    image = _at_resolution([path for path in images if labels_of(path).get("desc") == desc], None)[
-        0
-    ]
+    images = [path for path in images if labels_of(path).get("desc") == desc]
+    image = _at_resolution(images, None)[0]
     # Some atlases keep their one table under another template.
     tables = sorted(
         (

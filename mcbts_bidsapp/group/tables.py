@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..dataset.maps import published
-from ..dataset.outputs import MAIN_SEGMENTATION
+from ..dataset.outputs import MAIN_SEGMENTATION, STATISTICS_COLUMNS
 from ..estimation import group as statistics
 from ..imaging.regions import REMAINDERS
 
@@ -29,9 +29,7 @@ DESCRIPTIONS = {
     "mean": "Across subjects, of each subject's regional mean (averaged over their repeats)",
     "sd": "Across subjects",
     "median": "Across subjects",
-    "data_share": (
-        "The median of 1 - posterior variance / prior variance; under 0.5 is mostly prior"
-    ),
+    "data_share": STATISTICS_COLUMNS["data_share"],
     "published_mean": "From Tables 2 and 3 and the text of Jang et al., arXiv:2510.06022",
     "published_sd": "Likewise",
     "bias": "The mean of MC BTS less NNLS MWF, in percentage points",

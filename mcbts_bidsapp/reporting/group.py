@@ -197,6 +197,7 @@ def _dots(subjects: pd.DataFrame, groups: dict[str, str]) -> Figure:
         )
         axes.grid(axis="y", color="0.93")
         axes.set_axisbelow(True)
+        axes.locator_params("x", nbins=5)
         if rows["data_share"].median() < MOSTLY_PRIOR:
             axes.set_title("mostly prior", color=PRIOR_COLOUR, fontsize=9)
     handles = [

@@ -108,8 +108,8 @@ def _three_pool(bts: dict[str, Any]) -> list[str]:
     gain = settings["SeriesGain"]
     sentences.append(
         "The three-pool MC BTS model [jang] was fitted by maximum a posteriori estimation, "
-        "starting "
-        f"from a two-pool fit, under log- and logit-normal priors ({settings['PriorsName']})"
+        "starting from a two-pool fit, under log- and logit-normal priors "
+        f"({settings['PriorsName']})"
         + (f" and with a prior SD of {100 * gain:g} % on each series' scale." if gain else ".")
     )
     sentences.append("Standard deviations are from the Laplace approximation.")
@@ -130,9 +130,8 @@ def _spectrum(spin_echo: dict[str, Any], beside_bts: bool) -> list[str]:
     shortest, longest = (1000 * time for time in settings["T2Range"])
     sentences = [
         f"T2 spectra ({settings['T2Count']} values from {shortest:g} to {longest:g} ms) were "
-        "fitted "
-        f"to {len(spin_echo['EchoNumbers'])} spin echoes by non-negative least squares [whittall], "
-        "with extended phase graphs and a refocusing angle per voxel [prasloski], and "
+        f"fitted to {len(spin_echo['EchoNumbers'])} spin echoes by non-negative least squares "
+        "[whittall], with extended phase graphs and a refocusing angle per voxel [prasloski], and "
         f"{_REGULARIZERS[settings['Regularization']]}. Their myelin water fraction is the share up "
         f"to {1000 * settings['MWFCutoff']:g} ms."
     ]

@@ -36,7 +36,7 @@ def fitted_curves(curves: pd.DataFrame) -> Figure:
     figure.legend(
         *grid[0].get_legend_handles_labels(),
         loc="outside lower center",
-        ncols=6 if len(grid) > 2 else 3,
+        ncols=6 if len(grid) > 3 else 3,
     )
     return figure
 

@@ -26,12 +26,10 @@ CURVE_COLUMNS = {
 }
 
 
-def measured_and_fitted(
-    arm: BtsArm, voxels: np.ndarray, most: int = _SAMPLE
-) -> tuple[np.ndarray, np.ndarray]:
+def measured_and_fitted(arm: BtsArm, voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Curves over M0 for an even sample of these voxels, by the plain closed form."""
     voxels = voxels[arm.fit.status[voxels] < Status.NOT_CONVERGED]
-    voxels = voxels[:: len(voxels) // most + 1]
+    voxels = voxels[:: len(voxels) // _SAMPLE + 1]
     if not len(voxels):
         unknown = np.full((1, arm.scan.protocol.size), np.nan)
         return unknown, unknown
@@ -58,7 +56,7 @@ def curve_table(arm: BtsArm, regions: dict[str, np.ndarray]) -> pd.DataFrame:
 def assess(arm: BtsArm, series_gain: float) -> dict[str, Any]:
     """The quality figures for the record. Logs a warning for each that is implausible."""
     fit, curves = arm.fit, arm.curves
-    measured, fitted = measured_and_fitted(arm, np.arange(len(fit.status)), most=2000)
+    measured, fitted = measured_and_fitted(arm, np.arange(len(fit.status)))
     scales = [
         float(np.median(measured[:, points].sum(axis=1) / fitted[:, points].sum(axis=1))) - 1
         for points in arm.scan.protocol.slices

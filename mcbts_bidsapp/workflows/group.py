@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from ..dataset.completion import task_lock
-from ..dataset.outputs import check_output_folder
+from ..dataset.outputs import STATISTICS_COLUMNS, check_output_folder
 from ..dataset.participants import read_groups
 from ..dataset.tables import write_table
 from ..errors import DataError, MissingInputError, NothingSelectedError
@@ -16,7 +16,6 @@ from ..group.mean_maps import write_mean_maps
 from ..group.study import Study, gather_study
 from ..progress import stage
 from ..reporting.group import write_group_report
-from .regional import STATISTICS_COLUMNS
 
 log = logging.getLogger(__name__)
 
@@ -76,7 +75,7 @@ def run_group(settings: GroupSettings) -> None:
             )
         with stage("Drawing the report"):
             write_group_report(report, study, made, mean_maps, groups, warnings)
-    log.info("The group report on %d subjects is %s", len(study.ledgers), report)
+    log.info("The group report is %s", report)
 
 
 def _tables(study: Study, groups: dict[str, str]) -> dict[str, pd.DataFrame]:
@@ -110,10 +109,8 @@ def _warnings(study: Study, settings: GroupSettings, groups: dict[str, str]) -> 
             ]
             warnings.append(
                 f"The {'MC BTS' if arm == 'MCBTS' else 'spin-echo'} scans were fitted under "
-                "different "
-                f"priors, settings or protocols ({', '.join(differing)}). They are not pooled: "
-                "each "
-                f"of the fits {', '.join(fits)} has its own rows and maps."
+                f"different priors, settings or protocols ({', '.join(differing)}). They are not "
+                f"pooled: each of the fits {', '.join(fits)} has its own rows and maps."
             )
     if len(versions := sorted({each.record["Version"] for each in study.scan_sets})) > 1:
         warnings.append(

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..dataset.freesurfer import names_for
 from ..dataset.maps import TABULATED
-from ..dataset.outputs import MAIN_SEGMENTATION
+from ..dataset.outputs import MAIN_SEGMENTATION, STATISTICS_COLUMNS
 from ..dataset.scans import Segmentation
 from ..dataset.signals import load_labels
 from ..dataset.templates import Atlas
@@ -21,18 +21,6 @@ from .spin_echo_arm import SpinEchoArm
 
 log = logging.getLogger(__name__)
 
-STATISTICS_COLUMNS = {
-    "region": "The region's name",
-    "parameter": "The map's name",
-    "unit": "Of the mean, SD and median",
-    "n": "The number of voxels with a value",
-    "mean": "Over those voxels",
-    "sd": "Over those voxels: tissue variation and noise, not the error of the mean",
-    "median": "Over those voxels",
-    "data_share": (
-        "The median of 1 - posterior variance / prior variance; under 0.5 is mostly prior"
-    ),
-}
 SPECTRA_COLUMNS = {
     "region": "The region",
     "t2": "In seconds",

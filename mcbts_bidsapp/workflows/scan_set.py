@@ -9,7 +9,13 @@ from typing import Any
 import numpy as np
 
 from ..dataset import maps
-from ..dataset.outputs import CURVES_TABLE, FIT_MASK, MAIN_SEGMENTATION, SPECTRA_TABLE
+from ..dataset.outputs import (
+    CURVES_TABLE,
+    FIT_MASK,
+    MAIN_SEGMENTATION,
+    SPECTRA_TABLE,
+    STATISTICS_COLUMNS,
+)
 from ..dataset.scans import ScanSet
 from ..dataset.writer import MapValues, Writer
 from ..progress import WarningList, listening, stage
@@ -128,7 +134,7 @@ class _Fitted:
             table = regional.statistics(
                 each.regions, self.values, self.bts.fit.data_share if self.bts else {}
             )
-            writer.table(f"seg-{label}_stats", table, regional.STATISTICS_COLUMNS)
+            writer.table(f"seg-{label}_stats", table, STATISTICS_COLUMNS)
         plotted = regional.plotted_regions(found[MAIN_SEGMENTATION].regions)
         if self.bts:
             writer.table(CURVES_TABLE, curve_table(self.bts, plotted), CURVE_COLUMNS)

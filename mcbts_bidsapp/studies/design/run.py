@@ -6,12 +6,13 @@ from pathlib import Path
 import pandas as pd
 
 from ...dataset.atomic import write_text
+from ...dataset.outputs import make_folder
 from ...dataset.protocol_file import format_protocol
 from ...errors import UsageError
 from ...physics.protocol import Protocol
 from ...progress import stage
 from ...reporting.design import write_design_report
-from ..simulation import make_folder, write_tables
+from ..simulation import write_tables
 from .precision import Scenario
 from .search import Limits, noise_factor, rf_power, scan_time, search
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ... import __version__
 from ...dataset.atomic import write_json, write_text, write_volume
-from ...dataset.outputs import BIDS_VERSION
+from ...dataset.outputs import BIDS_VERSION, make_folder
 from ...dataset.protocol_file import sidecar_values
 from ...dataset.scans import Entities
 from ...errors import CannotCreateError
@@ -52,6 +52,7 @@ def write_phantom(root: Path, settings: PhantomSettings) -> None:
     if root.exists() and (not root.is_dir() or any(root.iterdir())):
         raise CannotCreateError(f"{root}: is not an empty folder. Name a new one.")
     protocol = settings.protocol or Protocol.preset(settings.anatomy)
+    make_folder(root)
     _describe(root, settings)
     rows = ["participant_id\tgroup"]
     for number in range(1, settings.subjects + 1):

@@ -2,10 +2,11 @@
 
 from pathlib import Path
 
+from ...dataset.outputs import make_folder
 from ...dataset.protocol_file import format_protocol
 from ...progress import stage
 from ...reporting.validation import write_validation_report
-from ..simulation import make_folder, write_tables
+from ..simulation import write_tables
 from . import closed_form, identifiability, monte_carlo, regularizers, sensitivity
 from .settings import ValidationSettings
 

@@ -1,0 +1,67 @@
+"""A quick `mcbts-tools validate`, against the paper and an independent implementation."""
+
+import pandas as pd
+import pytest
+
+from tests.helpers import mcbts_tools
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("validation")
+    assert mcbts_tools("validate", folder, "--quick", "--samples", 2000) == 0
+    return folder
+
+
+def table(folder, name, query=None):
+    rows = pd.read_table(folder / f"{name}.tsv")
+    return rows.query(query) if query else rows
+
+
+def test_figure_3(folder):
+    rows = table(folder, "bloch_differences", "component == 'longitudinal'")
+    assert list(rows["largest_percent"]) == pytest.approx([0.49, 0.37, 1.03, 0.91], abs=0.02)
+    assert list(rows["paper_percent"]) == [0.5, 0.4, 1.1, 1.0]
+
+
+def test_figure_4_holds_under_centred_priors_only(folder):
+    centred = table(folder, "monte_carlo", "series_gain == 0 and priors != 'brain'")
+    sampling_error = centred["sd_percent"] / centred["fitted"] ** 0.5
+    assert (centred["bias_percent"].abs() <= 4 + 3 * sampling_error).all()
+    brain = table(folder, "monte_carlo", "series_gain == 0 and priors == 'brain' and snr == 100")
+    bias = brain.set_index("parameter")["bias_percent"]
+    assert list(bias[["mwf", "t1_slow", "f_restricted"]]) == pytest.approx([59, 100, 7], abs=4)
+
+
+def test_no_tissue_parameter_is_determined_without_priors(folder):
+    bounds = table(folder, "cramer_rao", "tissue == 'simulation' and parameter != 'm0'")
+    assert bounds["without_priors_percent"].min() > 50
+    assert bounds["with_priors_percent"].max() < 50
+
+
+def test_a_shifted_fast_pool_raises_mwf(folder):
+    query = "cause == 'fast pool shift' and series_gain == 0 and parameter == 'mwf'"
+    change = table(folder, "sensitivity", query).set_index("amount")["change_percent"]
+    assert list(change[[0, 10, 15]]) == pytest.approx([0, 12, 35], abs=5)
+
+
+def test_nnls_improves_with_snr(folder):
+    for _, rows in table(folder, "nnls").groupby("regularizer"):
+        assert rows.sort_values("snr")["rmse_points"].is_monotonic_decreasing
+
+
+def test_the_report_loads(folder, browse):
+    page = browse(folder / "validation.html")
+    assert "Everything here is simulated" in page.inner_text(".verdict")
+    links = [link.get_attribute("href") for link in page.locator("a").all()]
+    assert sorted(links) == sorted(path.name for path in folder.glob("*.tsv"))
+
+
+def test_it_is_seeded_and_takes_a_protocol_and_priors(tmp_path):
+    options = ["--samples", 20, "--protocol", "knee", "--priors", "cartilage", "--seed", 3]
+    for threads in (1, 2):
+        assert mcbts_tools("validate", tmp_path / str(threads), *options, "--nprocs", threads) == 0
+    for path in tmp_path.glob("1/*.tsv"):
+        assert path.read_bytes() == (tmp_path / "2" / path.name).read_bytes()
+    assert set(table(tmp_path / "1", "tissues")["priors"]) == {"cartilage"}
+    assert table(tmp_path / "1", "bloch_sweep")["echo_time"].min() == 0.0029

@@ -1,0 +1,99 @@
+"""Whole runs against known truth, and against another program's maps of measured data."""
+
+import json
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+
+from benchmarks.scoring import Score, read
+from mcbts_bidsapp.imaging.regions import SHAPES
+from mcbts_bidsapp.imaging.volume import Grid
+from mcbts_bidsapp.studies.phantom.dataset import PhantomSettings, draw_subject, write_phantom
+from tests.helpers import mcbts, record
+
+pytestmark = pytest.mark.usefixtures("without_reports")
+
+
+def scored(dataset, output, *options, truth=None):
+    assert mcbts(dataset, output, "participant", *options) == 0
+    return Score(output, truth or dataset / "derivatives" / "truth")
+
+
+def test_the_independent_head_voxel_by_voxel(shared_data, tmp_path):
+    truth = shared_data / "head-simulated-truth"
+    score = scored(shared_data / "head-simulated", tmp_path, "--pooling", "off", truth=truth)
+    for name, most in {"b1": 1, "f_restricted": 4, "t1_slow": 12, "mwf": 28}.items():
+        assert score.median_error(name) <= most, name
+    assert min(score.coverage("f_restricted"), score.coverage("mwf")) >= 0.9
+    assert abs(score.nnls_bias()) <= 2
+
+
+def test_the_independent_head_with_defaults(shared_data, tmp_path):
+    truth = shared_data / "head-simulated-truth"
+    score = scored(shared_data / "head-simulated", tmp_path, truth=truth)
+    assert score.median_error("mwf") <= 12
+    assert score.median_error("f_restricted") <= 2
+    assert score.contrast_kept("mwf") >= 0.8
+    assert min(score.coverage("f_restricted"), score.coverage("mwf")) >= 0.9
+    assert record(tmp_path)["Warnings"] == []
+    assert record(tmp_path)["MCBTS"]["Quality"]["Drift"] == pytest.approx(1.5, abs=0.1)
+
+    tissue, labels = read(truth, "desc-tissue_dseg"), read(tmp_path, "seg-regions_dseg")
+    assert read(tmp_path, "desc-fit_mask")[tissue >= 2].mean() > 0.98
+    names = pd.read_table(tmp_path / "sub-01/anat/sub-01_seg-regions_dseg.tsv", index_col="name")
+    for name, wrong in {"genu": 2, "splenium": 2, "frontal_wm": 2, "cortex": 3}.items():
+        inside = tissue[labels == names["index"][name]]
+        assert len(inside) >= 20
+        assert np.mean(inside == wrong) < 0.02, name
+
+
+def test_the_measured_cord(shared_data, tmp_path):
+    reference = shared_data / "cord-measured-reference"
+    mask = nib.load(reference / "mask.nii.gz").get_fdata() > 0
+
+    def mwf(method):
+        scored(shared_data / "cord-measured", tmp_path, "--regularization", method)
+        return read(tmp_path, "desc-nnls_MWFmap", "cord")[mask]
+
+    theirs = nib.load(reference / "mwf-chi2.nii.gz").get_fdata()[mask]
+    assert np.sqrt(np.mean((mwf("chi2") - theirs) ** 2)) <= 0.3
+    assert mwf("gcv").mean() == pytest.approx(24.6, abs=0.5)
+
+
+def test_the_knee_example_recovers_its_truth(examples, tmp_path):
+    score = scored(examples / "knee", tmp_path)
+    assert record(tmp_path)["MCBTS"]["Settings"]["PriorsName"] == "cartilage"
+    for plate in (2, 3, 4):
+        for name, most in {"b1": 1, "f_restricted": 4, "t1_slow": 12, "mwf": 15}.items():
+            assert score.median_error(name, plate) <= most, (name, plate)
+        assert min(score.coverage(name, plate) for name in ("f_restricted", "mwf")) >= 0.9
+
+
+def test_motion_is_recovered_and_costs_little(tmp_path):
+    scores = {}
+    for motion in (0, 3):
+        write_phantom(dataset := tmp_path / f"in{motion}", PhantomSettings(motion=motion))
+        scores[motion] = score = scored(dataset, tmp_path / f"out{motion}")
+        moves = json.loads((dataset / "sourcedata/sub-01_motion.json").read_text())
+        errors = score.motion_errors(moves)
+        assert len(errors) == 8
+        assert max(errors.values()) <= 0.3
+        assert score.dice() >= 0.93
+        resampled = pd.read_table(score.output / "sub-01/anat/sub-01_desc-motion_stats.tsv")
+        assert set(resampled["series"][resampled["resampled"]]) == set(moves)
+    for name in ("mwf", "f_restricted"):
+        assert scores[3].median_error(name) <= 1.5 * scores[0].median_error(name)
+
+
+def test_regions_follow_a_rotated_and_warped_head(tmp_path):
+    settings = PhantomSettings(tilt=20, warp=4, spin_echo=False, seed=5)
+    write_phantom(tmp_path / "in", settings)
+    scored(tmp_path / "in", tmp_path / "out")
+    image = nib.load(tmp_path / "out/sub-01/anat/sub-01_seg-regions_dseg.nii.gz")
+    labels, grid = image.get_fdata(), Grid(image.shape, image.affine)
+    for label, (name, (shape, _)) in enumerate(SHAPES.items(), start=1):
+        in_template = draw_subject(settings, 1).to_anatomy(grid.points(labels == label))
+        assert len(in_template) >= 20
+        assert shape.holds(in_template).mean() >= 0.75, name
