@@ -44,6 +44,14 @@ def record(output, prefix="sub-01"):
     return json.loads(path.read_text())
 
 
+def copy_subject(output, label):
+    """Give another subject the results of sub-01."""
+    for path in (output / "sub-01.html", *output.glob("sub-01/**/*.*")):
+        copy = output / str(path.relative_to(output)).replace("sub-01", f"sub-{label}")
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(path, copy)
+
+
 def validator_errors(dataset):
     """Those of the official validator."""
     command = [Path(sys.executable).with_name("bids-validator-deno"), dataset, "--format", "json"]

@@ -31,7 +31,7 @@ def descriptor(parser: argparse.ArgumentParser) -> dict[str, Any]:
         "command-line": " ".join([parser.prog, *(each["value-key"] for each in inputs)]),
         "inputs": inputs,
         "output-files": [
-            {"id": "derivatives", "name": "Derivatives", "path-template": "[OUTPUT_DIR]"}
+            {"id": "results", "name": "Maps and reports", "path-template": "[OUTPUT_DIR]"}
         ],
         "error-codes": [
             {"code": error.exit_code, "description": error.__doc__}

@@ -182,7 +182,7 @@ class Pictures:
             grid.flat, (each for row in rows for each in row), strict=True
         ):
             if self.shown is not self._mask:
-                cut.draw_anatomy(axes, self._anatomy)
+                cut.draw_anatomy(axes, self._anatomy, opacity=0.45)
             self._panel(axes, cut, self.results.map(entry, space), self.shown, entry)
         return figure
 

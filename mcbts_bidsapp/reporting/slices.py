@@ -43,10 +43,10 @@ class Slice:
             self.of(volume), origin="lower", aspect=height / width, interpolation="nearest", **style
         )
 
-    def draw_anatomy(self, axes: Axes, image: Volume) -> None:
+    def draw_anatomy(self, axes: Axes, image: Volume, opacity: float = 1.0) -> None:
         """On a square-root scale, which tames the receive field."""
         top = np.percentile(self.of(image), 99.5) or 1.0
-        self.draw(axes, image, cmap="gray", norm=PowerNorm(0.6, 0, top))
+        self.draw(axes, image, cmap="gray", norm=PowerNorm(0.6, 0, top), alpha=opacity)
         axes.text(
             0.02, 0.98, _SIDES[self.axis], color="w", transform=axes.transAxes, va="top", fontsize=8
         )

@@ -3,6 +3,9 @@
 import numpy as np
 import pytest
 
+from mcbts_bidsapp.dataset.completion import Ledger
+from mcbts_bidsapp.dataset.derivatives import results_in
+from mcbts_bidsapp.reporting.subject import write_subject_report
 from tests.helpers import mcbts, save
 
 
@@ -49,6 +52,7 @@ def test_one_arm_of_one_slice(browse, slab, tmp_path, lacking):
     assert "Whole mask" in browse(tmp_path / "out" / "sub-01.html").inner_text("body")
 
 
+@pytest.mark.usefixtures("without_reports")
 def test_users_text_stays_text(browse, slab, tmp_path):
     names = ["<img src=x onerror=alert(1)>", r"$\frac{$ _脳", "=1+1", "{{ 7 * 7 }}", "n/a?", "None"]
     image = slab.image()
@@ -64,6 +68,7 @@ def test_users_text_stays_text(browse, slab, tmp_path):
 
     output = tmp_path / "out"
     assert mcbts(slab.root, output, "participant", "--derivatives", tmp_path / "own") == 0
+    write_subject_report(output / "sub-01.html", results_in(Ledger.read(output, "01")))
     assert mcbts(slab.root, output, "group", "--group-by", "<b>") == 0
     for report in ("sub-01.html", "group.html"):
         cells = browse(output / report).locator("td").all_inner_texts()

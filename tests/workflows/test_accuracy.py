@@ -6,6 +6,7 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import ndimage
 
 from benchmarks.scoring import Score, read
 from mcbts_bidsapp.imaging.regions import SHAPES
@@ -41,7 +42,8 @@ def test_the_independent_head_with_defaults(shared_data, tmp_path):
     assert record(tmp_path)["MCBTS"]["Quality"]["Drift"] == pytest.approx(1.5, abs=0.1)
 
     tissue, labels = read(truth, "desc-tissue_dseg"), read(tmp_path, "seg-regions_dseg")
-    assert read(tmp_path, "desc-fit_mask")[tissue >= 2].mean() > 0.98
+    parts, _ = ndimage.label(tissue >= 3, np.ones((3, 3, 3)))  # the scalp has such labels too
+    assert read(tmp_path, "desc-fit_mask")[parts == np.bincount(parts[parts > 0]).argmax()].all()
     names = pd.read_table(tmp_path / "sub-01/anat/sub-01_seg-regions_dseg.tsv", index_col="name")
     for name, wrong in {"genu": 2, "splenium": 2, "frontal_wm": 2, "cortex": 3}.items():
         inside = tissue[labels == names["index"][name]]

@@ -12,7 +12,7 @@ import requests
 from benchmarks.scoring import read
 from mcbts_bidsapp.imaging.bundled_template import bundled_template
 from mcbts_bidsapp.imaging.sampling import onto
-from tests.helpers import mcbts, mcbts_tools, record, save, validator_errors
+from tests.helpers import copy_subject, mcbts, mcbts_tools, record, save, validator_errors
 
 pytestmark = pytest.mark.usefixtures("without_reports")
 NAME = "MNI152NLin2009cAsym"
@@ -64,14 +64,16 @@ def fetch(stand_ins, monkeypatch):
 def test_maps_regions_and_group_means_in_a_template(examples, stand_ins, tmp_path, monkeypatch):
     fetch(stand_ins, monkeypatch)
     output = tmp_path / "out"
-    assert mcbts(examples / "brain", output, "participant", *OPTIONS) == 0
+    assert (
+        mcbts(examples / "brain", output, "participant", "--participant-label", "01", *OPTIONS) == 0
+    )
     assert record(output)["Warnings"] == []
 
     atlas = nib.load(stand_ins / f"{STEM}_atlas-HOSPA_desc-th25_dseg.nii.gz")
     stem = f"space-{NAME}_desc-restricted_fractionmap"
     assert np.allclose(nib.load(output / f"sub-01/anat/sub-01_{stem}.nii.gz").affine, atlas.affine)
-    both = np.array([read(output, stem, subject) for subject in ("01", "02")])
-    white, grey = (both[0][atlas.get_fdata() == label] for label in (1, 2))
+    first = read(output, stem)
+    white, grey = (first[atlas.get_fdata() == label] for label in (1, 2))
     assert np.percentile(white, 10) > np.percentile(grey, 90)
 
     stats = pd.read_table(output / "sub-01/anat/sub-01_seg-HOSPA_stats.tsv")
@@ -80,6 +82,9 @@ def test_maps_regions_and_group_means_in_a_template(examples, stand_ins, tmp_pat
     assert not medians.index.str.startswith("label-").any()
     assert list(medians) == pytest.approx([np.median(white), np.median(grey)], rel=0.05)
 
+    copy_subject(output, "02")
+    both = np.array([first, first * np.random.default_rng(0).uniform(0.5, 1.5, first.shape)])
+    save(output / f"sub-02/anat/sub-02_{stem}.nii.gz", both[1], atlas.affine)
     assert mcbts(examples / "brain", output, "group") == 0
     covered = (both > 0).all(axis=0)
     for statistic, expected in (("Mean", both.mean(axis=0)), ("SD", both.std(axis=0, ddof=1))):

@@ -87,6 +87,8 @@ def search(
         return max(changes) + _TIE_BREAK * sum(changes)
 
     least_spacing = limits.echo_spacing or echo_spacing(start)
+    if cramped := [each for each in start.series if not _train(each, start, least_spacing, limits)]:
+        raise ValueError(f"the timing limits leave no room for the {cramped[0].label} echoes")
     lowest_offset = _lowest_offset_factor(start, limits)
     bounds = np.array(
         [(_LEAST_FLIP, limits.flip_angle)] * len(start.series)
@@ -133,14 +135,9 @@ def _build(start: Protocol, values: np.ndarray, limits: Limits) -> Protocol | No
             hertz = 10 * math.ceil(abs(pulse.offset) * offset_factor / 10)
             pulse = replace(pulse, offset=math.copysign(hertz, pulse.offset))
         angle = float(min(round(flip), math.floor(limits.flip_angle)))
-        built.append(
-            replace(
-                series,
-                flip_angle=angle,
-                echo_times=_train(series, start, spacing, limits),
-                pulse=pulse,
-            )
-        )
+        if not (echo_times := _train(series, start, spacing, limits)):
+            return None
+        built.append(replace(series, flip_angle=angle, echo_times=echo_times, pulse=pulse))
     built.sort(key=lambda series: (bool(series.pulse), series.flip_angle))
     if len({series.label for series in built}) < len(built):
         return None  # two series alike would be duplicates in BIDS
@@ -154,13 +151,8 @@ def _train(series: Series, start: Protocol, spacing: float, limits: Limits) -> t
     first = max(first, series.rf_end + 2e-4)
     last = limits.last_echo or max(series.repetition_time - SPOILING_TIME, *series.echo_times)
     last = min(last, series.repetition_time - spacing / 2 - series.excitation_duration / 2)
-    if last < first:
-        raise ValueError(
-            f"the timing limits leave no room for an echo in the {series.label} series"
-        )
-    return tuple(
-        round(first + echo * spacing, 6) for echo in range(int((last - first) / spacing + 1e-6) + 1)
-    )
+    count = math.floor((last - first) / spacing + 1e-6) + 1
+    return tuple(round(first + echo * spacing, 6) for echo in range(count))
 
 
 def _within_power(protocol: Protocol, allowed: tuple[float, float]) -> Protocol | None:

@@ -77,7 +77,7 @@ def _disturbances(case: Case) -> dict[str, tuple[str, np.ndarray, Callable[[floa
         "T2R": ("%", _PERCENT, line("t2_restricted")),
         "fast pool shift": (
             "Hz",
-            np.linspace(0, 20, 11),
+            np.linspace(0, 20, 9),
             lambda hertz: signal(replace(tissue, fast_shift=hertz), protocol),
         ),
     } | {
