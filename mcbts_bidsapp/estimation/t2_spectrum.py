@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from ..parallel import Progress, for_each_chunk
 from ..physics.phase_graph import spin_echo_decay
 from .kernels import nnls, spectrum
-from .kernels.lanes import WIDTH
+from .kernels.lanes import BLOCK, WIDTH
 from .options import FREE_WATER_T2, MIN_ECHOES, SpectrumSettings
 
 REFOCUSING_ANGLES = np.linspace(90.0, 180.0, spectrum.ANGLE_COUNT)
@@ -97,7 +97,7 @@ def _tables(
     t2: tuple[float, ...], echo_spacing: float, numbers: tuple[int, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
     """This protocol's basis and Gram matrix at every refocusing angle."""
-    width = len(t2) + -len(t2) % WIDTH
+    width = len(t2) + -len(t2) % BLOCK
     bases = _aligned_zeros(len(REFOCUSING_ANGLES), len(numbers), width)
     grams = _aligned_zeros(len(REFOCUSING_ANGLES), len(t2), width)
     for group in np.array_split(np.arange(len(REFOCUSING_ANGLES)), 32):  # to stay in the cache

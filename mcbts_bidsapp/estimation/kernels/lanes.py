@@ -1,15 +1,16 @@
 """A numba number type that holds one float64 for each of several voxels.
 
 Code written with it reads as the scalar mathematics, and compiles to one vector instruction per
-operation whatever the compiler's auto-vectoriser would have made of it. Only `total` mixes
-lanes, so a voxel's result does not depend on its neighbours in the batch.
+operation whatever the compiler's auto-vectoriser would have made of it. Nothing mixes lanes, so
+a voxel's result does not depend on its neighbours in the batch. A block is the same for a stretch
+of one voxel's row.
 """
 
 import math
 import operator
 from collections.abc import Callable
 from functools import reduce
-from itertools import accumulate
+from itertools import accumulate, product
 from typing import Any, TypeAlias
 
 from llvmlite import ir
@@ -20,6 +21,7 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 from ..compiled import inlined
 
 WIDTH = 8
+BLOCK = 64  # neighbouring entries of one row: eight registers, whose work runs side by side
 
 intrinsic: Any = extending.intrinsic  # its type hints keep the argument that numba supplies
 
@@ -27,46 +29,49 @@ intrinsic: Any = extending.intrinsic  # its type hints keep the argument that nu
 Lanes: TypeAlias = Any
 Mask: TypeAlias = Any
 
-_DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
+_DOUBLE = ir.DoubleType()
+_DOUBLES = ir.VectorType(_DOUBLE, WIDTH)
 _INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
 _FUSE = ("contract",)
 
 
 class _VectorType(types.Type):
-    """Lanes of float64, or the Mask of booleans that comparing them gives."""
+    def __init__(self, name: str, width: int, element: Any) -> None:
+        super().__init__(name)
+        self.llvm = ir.VectorType(element, width)
 
 
-_lanes, _mask = _VectorType("Lanes"), _VectorType("Mask")
+_lanes, _block = _VectorType("Lanes", WIDTH, _DOUBLE), _VectorType("Block", BLOCK, _DOUBLE)
+_mask = _VectorType("Mask", WIDTH, ir.IntType(1))
 
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: _VectorType) -> None:
-        bits = ir.VectorType(ir.IntType(1), WIDTH)
-        super().__init__(manager, vector, _DOUBLES if vector == _lanes else bits)
+        super().__init__(manager, vector, vector.llvm)
 
 
-def _spread(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+def _spread(context: Any, builder: Any, value: Any, kind: Any, vector: Any = _lanes) -> Any:
     """A plain number goes to every lane."""
-    if kind == _lanes:
+    if kind == vector:
         return value
     number = context.cast(builder, value, kind, types.float64)
-    first = builder.insert_element(_DOUBLES(ir.Undefined), number, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+    first = builder.insert_element(vector.llvm(ir.Undefined), number, ir.IntType(32)(0))
+    zeros = ir.VectorType(ir.IntType(32), vector.llvm.count)(None)
+    return builder.shuffle_vector(first, first, zeros)
 
 
-def _arithmetic(operation: Any, result: Any, emit: Callable[[Any, Any, Any], Any]) -> None:
+def _binary(operation: Any, vector: Any, result: Any, emit: Callable[..., Any]) -> None:
     def typer(left: Any, right: Any) -> Any:
-        others = {left, right} - {_lanes}
-        numeric = all(isinstance(kind, types.Number) for kind in others)
-        return result if numeric and _lanes in (left, right) else None
+        numeric = all(isinstance(kind, types.Number) for kind in {left, right} - {vector})
+        return result if numeric and vector in (left, right) else None
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         operands = zip(values, signature.args, strict=True)
-        return emit(builder, *(_spread(context, builder, *operand) for operand in operands))
+        return emit(builder, *(_spread(context, builder, *each, vector) for each in operands))
 
     type_callable(operation)(lambda context: typer)
-    for kinds in ((_lanes, _lanes), (_lanes, types.Number), (types.Number, _lanes)):
+    for kinds in ((vector, vector), (vector, types.Number), (types.Number, vector)):
         lower_builtin(operation, *kinds)(lower)
 
 
@@ -81,15 +86,19 @@ def _call(builder: Any, name: str, value: Any) -> Any:
     return builder.call(function, [value])
 
 
-for _operation in (operator.add, operator.iadd):
-    _arithmetic(_operation, _lanes, lambda builder, a, b: builder.fadd(a, b, flags=_FUSE))
-for _operation in (operator.sub, operator.isub):
-    _arithmetic(_operation, _lanes, lambda builder, a, b: builder.fsub(a, b, flags=_FUSE))
-for _operation in (operator.mul, operator.imul):
-    _arithmetic(_operation, _lanes, lambda builder, a, b: builder.fmul(a, b, flags=_FUSE))
-_arithmetic(operator.truediv, _lanes, lambda builder, a, b: builder.fdiv(a, b))
-_arithmetic(operator.lt, _mask, lambda builder, a, b: builder.fcmp_ordered("<", a, b))
-_arithmetic(operator.gt, _mask, lambda builder, a, b: builder.fcmp_ordered(">", a, b))
+for _vector, (_operations, _emit) in product(
+    (_lanes, _block),
+    (
+        ((operator.add, operator.iadd), lambda builder, a, b: builder.fadd(a, b, flags=_FUSE)),
+        ((operator.sub, operator.isub), lambda builder, a, b: builder.fsub(a, b, flags=_FUSE)),
+        ((operator.mul, operator.imul), lambda builder, a, b: builder.fmul(a, b, flags=_FUSE)),
+    ),
+):
+    for _operation in _operations:
+        _binary(_operation, _vector, _vector, _emit)
+_binary(operator.truediv, _lanes, _lanes, lambda builder, a, b: builder.fdiv(a, b))
+_binary(operator.lt, _lanes, _mask, lambda builder, a, b: builder.fcmp_ordered("<", a, b))
+_binary(operator.gt, _lanes, _mask, lambda builder, a, b: builder.fcmp_ordered(">", a, b))
 _unary(operator.neg, _lanes, lambda builder, value: builder.fneg(value))
 _unary(abs, _lanes, lambda builder, value: _call(builder, "fabs", value))
 _unary(math.sqrt, _lanes, lambda builder, value: _call(builder, "sqrt", value))
@@ -135,49 +144,60 @@ def with_lane(typing: Any, lanes: Any, lane: Any, number: Any) -> Any:
 
 
 @intrinsic
+def empty_block(typing: Any) -> Any:
+    """BLOCK zeros."""
+    return _block(), lambda *_: _block.llvm(None)
+
+
+@intrinsic
 def total(typing: Any, value: Any) -> Any:
-    """The sum across lanes, for kernels whose lanes are neighbouring entries of one voxel."""
+    """The sum of a block."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        double = ir.DoubleType()
-        name, kind = (
-            f"llvm.vector.reduce.fadd.v{WIDTH}f64",
-            ir.FunctionType(double, [double, _DOUBLES]),
-        )
-        summation = get_or_insert_function(builder.module, kind, name)
-        return builder.call(summation, [double(-0.0), values[0]], fastmath=("reassoc",))
+        kind = ir.FunctionType(_DOUBLE, [_DOUBLE, _block.llvm])
+        add = get_or_insert_function(builder.module, kind, f"llvm.vector.reduce.fadd.v{BLOCK}f64")
+        return builder.call(add, [_DOUBLE(-0.0), values[0]], fastmath=("reassoc",))
 
-    return types.float64(_lanes), lower
+    return types.float64(_block), lower
 
 
-def _address(context: Any, builder: Any, kind: Any, values: Any) -> Any:
+def _address(context: Any, builder: Any, kind: Any, values: Any, vector: Any) -> Any:
     array = context.make_array(kind)(context, builder, values[0])
     pointer = get_item_pointer(context, builder, kind, array, values[1:3])
-    return builder.bitcast(pointer, _DOUBLES.as_pointer())
+    return builder.bitcast(pointer, vector.llvm.as_pointer())
 
 
 def _is_table(kind: Any) -> bool:
     return (kind.dtype, kind.ndim, kind.layout) == (types.float64, 2, "C")
 
 
+def _loading(table: Any, vector: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, table, values, vector), align=8)
+
+    return (vector(table, types.intp, types.intp), lower) if _is_table(table) else None
+
+
 @intrinsic
 def load(typing: Any, table: Any, row: Any, first: Any) -> Any:
     """table[row, first : first + WIDTH], of a C-ordered float64 table."""
+    return _loading(table, _lanes)
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, table, values), align=8)
 
-    return (_lanes(table, types.intp, types.intp), lower) if _is_table(table) else None
+@intrinsic
+def load_block(typing: Any, table: Any, row: Any, first: Any) -> Any:
+    """Likewise table[row, first : first + BLOCK]."""
+    return _loading(table, _block)
 
 
 @intrinsic
 def store(typing: Any, table: Any, row: Any, first: Any, value: Any) -> Any:
-    """The inverse of `load`."""
+    """The inverse of `load` and `load_block`."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(values[3], _address(context, builder, table, values), align=8)
+        builder.store(values[3], _address(context, builder, table, values, value), align=8)
 
-    return (types.void(table, types.intp, types.intp, _lanes), lower) if _is_table(table) else None
+    return (types.void(table, types.intp, types.intp, value), lower) if _is_table(table) else None
 
 
 @intrinsic

@@ -11,11 +11,22 @@ from typing import NamedTuple
 import numpy as np
 
 from ..compiled import helper, inlined
-from .lanes import WIDTH, get_lane, load, spread, store, total, where
+from .lanes import (
+    BLOCK,
+    WIDTH,
+    empty_block,
+    get_lane,
+    load,
+    load_block,
+    spread,
+    store,
+    total,
+    where,
+)
 
 # Rows of Solver.vectors.
-SOLUTION, _TARGET, _GRADIENT, _CANDIDATE, _MIXTURE = range(5)
-VECTOR_COUNT = 5
+SOLUTION, _TARGET, _GRADIENT, _CANDIDATE, _MIXTURE, _KEPT = range(6)
+VECTOR_COUNT = 6
 
 # A column's squared distance from the span of the active ones, relative to its own length.
 _DELICATE = 1e-7  # below this it needs refinement
@@ -24,7 +35,7 @@ _WORTH_ADDING = 1e-13  # of the gradient, relative to ‖b‖²
 
 
 class Solver(NamedTuple):
-    """The tables of a protocol, and scratch. Rows are padded with zeros to a multiple of WIDTH."""
+    """The tables of a protocol, and scratch. Rows are padded with zeros to a multiple of BLOCK."""
 
     bases: np.ndarray  # A for one refocusing angle after another, a row per echo
     grams: np.ndarray  # AᵀA likewise, a row per T2
@@ -40,6 +51,24 @@ def forget(solver: Solver) -> None:
     solver.members[-1] = 0
     for column in range(solver.vectors.shape[1]):
         solver.vectors[SOLUTION, column] = 0.0
+
+
+@inlined
+def keep(solver: Solver) -> None:
+    """Note this solution as the best of a search so far."""
+    for first in range(0, solver.vectors.shape[1], BLOCK):
+        store(solver.vectors, _KEPT, first, load_block(solver.vectors, SOLUTION, first))
+
+
+@helper
+def resume(solver: Solver) -> None:
+    """Start the next solve from the kept solution, which is nearer than a search's last miss."""
+    count = 0
+    for column in range(len(solver.factor)):
+        solver.vectors[SOLUTION, column] = amplitude = solver.vectors[_KEPT, column]
+        solver.members[count] = column
+        count += amplitude > 0
+    solver.members[-1] = count
 
 
 @helper
@@ -104,8 +133,11 @@ def _descend(solver: Solver) -> None:
             now, goal = vectors[SOLUTION, members[position]], vectors[_CANDIDATE, members[position]]
             if goal <= 0 and now <= reach * (now - goal):
                 blocked, reach = position, now / (now - goal) if now > 0 else 0.0
-        for first in range(0, vectors.shape[1], WIDTH):
-            here, there = load(vectors, SOLUTION, first), load(vectors, _CANDIDATE, first)
+        for first in range(0, vectors.shape[1], BLOCK):
+            here, there = (
+                load_block(vectors, SOLUTION, first),
+                load_block(vectors, _CANDIDATE, first),
+            )
             store(vectors, SOLUTION, first, (1.0 - reach) * here + reach * there)
         if blocked < 0:
             return
@@ -116,14 +148,14 @@ def _descend(solver: Solver) -> None:
 def _update_gradient(solver: Solver, gram: int, energy: float) -> tuple[float, float]:
     """Set Aᵀ(b - Ax); return ‖Ax - b‖² and ‖x‖²."""
     vectors, members = solver.vectors, solver.members
-    explained, norm = spread(0.0), spread(0.0)
-    for first in range(0, vectors.shape[1], WIDTH):
-        gradient = target = load(vectors, _TARGET, first)
+    explained, norm = empty_block(), empty_block()
+    for first in range(0, vectors.shape[1], BLOCK):
+        gradient = target = load_block(vectors, _TARGET, first)
         for position in range(members[-1]):
             column = members[position]
-            gradient -= vectors[SOLUTION, column] * load(solver.grams, gram + column, first)
+            gradient -= vectors[SOLUTION, column] * load_block(solver.grams, gram + column, first)
         store(vectors, _GRADIENT, first, gradient)
-        solution = load(vectors, SOLUTION, first)
+        solution = load_block(vectors, SOLUTION, first)
         explained += solution * (target + gradient)
         norm += solution * solution
     return energy - total(explained), total(norm)
@@ -160,8 +192,8 @@ def _add(solver: Solver, gram: int, column: int, penalty: float) -> None:
         vectors[SOLUTION, column] = 0.0
         return
     scale = 1.0 / math.sqrt(pivot)
-    for first in range(0, factor.shape[1], WIDTH):
-        store(factor, size, first, -scale * load(vectors, _MIXTURE, first))
+    for first in range(0, factor.shape[1], BLOCK):
+        store(factor, size, first, -scale * load_block(vectors, _MIXTURE, first))
     factor[size, column] = scale
     solver.members[size], solver.members[-1] = column, size + 1
 
@@ -181,8 +213,10 @@ def _remove(solver: Solver, position: int) -> None:
     scale = 1.0 / (length * mirror[last])
     for row in range(last):
         amount = scale * mirror[row]
-        for first in range(0, factor.shape[1], WIDTH):
-            reflected = load(factor, row, first) - amount * load(vectors, _MIXTURE, first)
+        for first in range(0, factor.shape[1], BLOCK):
+            reflected = load_block(factor, row, first) - amount * load_block(
+                vectors, _MIXTURE, first
+            )
             store(factor, row, first, reflected)
         factor[row, column] = 0.0
     vectors[SOLUTION, column] = 0.0
@@ -195,16 +229,19 @@ def _refine(
 ) -> float:
     """Iterative refinement of vectors[result] = Wᵀ W table[source]; returns their dot product."""
     vectors, members = solver.vectors, solver.members
-    for first in range(0, vectors.shape[1], WIDTH):
-        error = load(table, source, first) - penalty * load(vectors, result, first)
+    for first in range(0, vectors.shape[1], BLOCK):
+        error = load_block(table, source, first) - penalty * load_block(vectors, result, first)
         for position in range(members[-1]):
             column = members[position]
-            error -= vectors[result, column] * load(solver.grams, gram + column, first)
+            error -= vectors[result, column] * load_block(solver.grams, gram + column, first)
         store(vectors, _CANDIDATE, first, error)
     _apply_inverse(solver, vectors, _CANDIDATE, _CANDIDATE)
-    for first in range(0, vectors.shape[1], WIDTH):
+    for first in range(0, vectors.shape[1], BLOCK):
         store(
-            vectors, result, first, load(vectors, result, first) + load(vectors, _CANDIDATE, first)
+            vectors,
+            result,
+            first,
+            load_block(vectors, result, first) + load_block(vectors, _CANDIDATE, first),
         )
     return _dot(table, source, vectors, result)
 
@@ -220,9 +257,9 @@ def _apply_inverse(solver: Solver, table: np.ndarray, source: int, result: int) 
 
 @inlined
 def _dot(table: np.ndarray, row: int, other_table: np.ndarray, other_row: int) -> float:
-    products = spread(0.0)
-    for first in range(0, table.shape[1], WIDTH):
-        products += load(table, row, first) * load(other_table, other_row, first)
+    products = empty_block()
+    for first in range(0, table.shape[1], BLOCK):
+        products += load_block(table, row, first) * load_block(other_table, other_row, first)
     return float(total(products))
 
 
@@ -231,8 +268,8 @@ def _combine(
     table: np.ndarray, start: int, weights: np.ndarray, count: int, out: np.ndarray, out_row: int
 ) -> None:
     """out[out_row] = weights[:count] @ table[start : start + count]."""
-    for first in range(0, table.shape[1], WIDTH):
-        mixture = spread(0.0)
+    for first in range(0, table.shape[1], BLOCK):
+        mixture = empty_block()
         for row in range(count):
-            mixture += weights[row] * load(table, start + row, first)
+            mixture += weights[row] * load_block(table, start + row, first)
         store(out, out_row, first, mixture)

@@ -62,6 +62,9 @@ def _best_angle(solver: Solver, decay: np.ndarray, energy: float) -> int:
         misfit = nnls.solve(solver, probe, 0.0, energy)
         if misfit < least:
             best, probe, least = probe, best, misfit
+            nnls.keep(solver)
+        else:
+            nnls.resume(solver)
         if probe < best:
             below = probe
         elif probe > best:
@@ -82,14 +85,18 @@ def _by_gcv(solver: Solver, angle: int, energy: float, echoes: int) -> float:
         score = _gcv_score(solver, angle, 10.0 ** float(decade), energy, echoes)
         if score < least:
             best, least = float(decade), score
+            nnls.keep(solver)
         elif score > GCV_GIVE_UP * least:
             break
     for step in (0.5, 0.25):
         for exponent in (best + step, best - step):
             if LOWEST_EXPONENT <= exponent <= HIGHEST_EXPONENT:
+                nnls.resume(solver)
                 score = _gcv_score(solver, angle, 10.0**exponent, energy, echoes)
                 if score < least:
                     best, least = exponent, score
+                    nnls.keep(solver)
+    nnls.resume(solver)
     return float(10.0**best)
 
 
