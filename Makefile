@@ -32,6 +32,7 @@ lint: .venv/installed-for-tests
 bench: .venv/installed
 	$(BIN)/python -m benchmarks.fits
 	$(BIN)/python -m benchmarks.whole_subject
+	$(BIN)/python -m benchmarks.large_study
 
 accuracy: .venv/installed
 	$(BIN)/python -m benchmarks.accuracy

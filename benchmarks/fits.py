@@ -35,9 +35,10 @@ def seconds(work: Callable[[], object], repeats: int = 3) -> float:
 def scaling(fit: Callable[[int, int], np.ndarray], count: int) -> float:
     """Prints how a fit of so many voxels on so many threads scales; returns voxels/s on one."""
     fit(100, 1)
-    one, two, tenth = (
-        seconds(lambda case=case: fit(*case)) for case in ((count, 1), (count, 2), (count // 10, 1))
-    )
+    cases = (count, 1), (count, 2), (count // 10, 1)
+    # In turns, so that a busy spell on the machine slows all three alike.
+    rounds = [[seconds(lambda case=case: fit(*case), 1) for case in cases] for _ in range(7)]
+    one, two, tenth = np.min(rounds, axis=0)
     same = np.array_equal(fit(count // 10, 1), fit(count // 10, 2), equal_nan=True)
     print(f"  mcbts, one core     {count / one:9,.0f} voxels/s")
     print(
@@ -97,7 +98,7 @@ def three_pools(compared: int) -> None:
 
 def spectra(compared: int) -> None:
     print("T2 spectrum with angle search and GCV, SNR 200")
-    decays = brain_decays(100_000).astype(np.float32)
+    decays = brain_decays(60_000).astype(np.float32)
     rate = scaling(
         lambda n, threads: fit_t2_spectrum(decays[:n], 0.010, threads=threads).mwf, len(decays)
     )
@@ -155,7 +156,7 @@ def processor() -> str:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--compared", type=int, default=3000, help="voxels that SciPy fits too")
+    parser.add_argument("--compared", type=int, default=2000, help="voxels that SciPy fits too")
     compared = parser.parse_args().compared
     print(f"{processor()}, {os.cpu_count()} cores, Python {platform.python_version()}")
     with threadpool_limits(1):

@@ -1,5 +1,7 @@
 """Both fits done plainly with SciPy: the baseline for speed, and the tests' reference."""
 
+from functools import cache
+
 import numpy as np
 from scipy.optimize import least_squares, minimize_scalar, nnls
 
@@ -70,12 +72,14 @@ def gcv_score(basis: np.ndarray, decay: np.ndarray, weight: float) -> float:
 def invert_decay(decay: np.ndarray, bases: np.ndarray) -> tuple[float, float, float]:
     """MWF, refocusing angle and λ by GCV, tried at every decade and then refined twice."""
     decay = decay / decay[0]
-    found = minimize_scalar(
-        lambda index: nnls(bases[round(index)], decay, maxiter=3000)[1],
-        bounds=(0, len(bases) - 1),
-        options={"xatol": 0.5},
+    misfit = cache(lambda index: nnls(bases[index], decay, maxiter=3000)[1])
+    near = round(
+        minimize_scalar(
+            lambda index: misfit(round(index)), bounds=(0, len(bases) - 1), options={"xatol": 0.5}
+        ).x
     )
-    basis = bases[round(found.x)]
+    angle = min(range(max(near - 1, 0), min(near + 2, len(bases))), key=misfit)
+    basis = bases[angle]
     scores = {float(power): gcv_score(basis, decay, 10.0**power) for power in range(-8, 2)}
     for step in (0.5, 0.25):
         best = min(scores, key=scores.get)
@@ -83,4 +87,4 @@ def invert_decay(decay: np.ndarray, bases: np.ndarray) -> tuple[float, float, fl
             scores[power] = gcv_score(basis, decay, 10.0**power)
     weight = 10.0 ** min(scores, key=scores.get)
     spectrum = solve(basis, decay, weight)
-    return spectrum[T2 <= 0.04].sum() / spectrum.sum(), REFOCUSING_ANGLES[round(found.x)], weight
+    return spectrum[T2 <= 0.04].sum() / spectrum.sum(), REFOCUSING_ANGLES[angle], weight

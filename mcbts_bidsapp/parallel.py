@@ -38,4 +38,7 @@ def for_each_chunk(
         if progress:
             progress(stop - start)
 
+    # Once it has freed a block this large, glibc keeps each thread's scratch between chunks.
+    # Otherwise it returns and faults in all of it every time, which eats a second core's gain.
+    bytes(30_000_000)
     thread_map(run, range(0, count, chunk_size), threads)
