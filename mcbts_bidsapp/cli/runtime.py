@@ -1,5 +1,6 @@
 """What surrounds every command: threads, caches, logging and the exit code."""
 
+import io
 import logging
 import math
 import os
@@ -46,6 +47,8 @@ def run(command: Callable[[], int]) -> int:
     # Libraries get one thread each and we share out the work, which also keeps sums repeatable.
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
     place_matplotlib_cache()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a cluster's locale may lack × and °
     if "HOME" not in os.environ and (root := cache_root()):
         os.environ["HOME"] = str(root)  # pybids cannot be imported without one
     from threadpoolctl import threadpool_limits

@@ -53,6 +53,8 @@ def find_scan_sets(
     paths = {}
     for kind in ("mcbts", "mese", "b1"):
         paths[kind], rejected = index.select(kind, selection)
+        if kind in selection.filters and not paths[kind]:
+            log.info("sub-%s: --bids-filter-file selects no %s image", subject, kind)
         for path in rejected:
             warnings.add(
                 path,

@@ -12,7 +12,9 @@ _UNKNOWN = (MISSING, "na", "nan", "#n/a", "null")
 def read_groups(path: Path, column: str) -> dict[str, str]:
     """By participant_id. Subjects with no value are left out."""
     rows = read_table(path, ("participant_id",))
-    columns = {name.lower(): name for name in rows[0]} if rows else {}
+    if not rows:
+        raise DataError(f"{path}: lists no subject. Add a row for each.")
+    columns = {name.lower(): name for name in rows[0]}
     if column.lower() not in columns:
         raise UsageError(
             f"{path}: --group-by {column} is not one of its columns: {', '.join(columns.values())}."

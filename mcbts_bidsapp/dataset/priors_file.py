@@ -18,6 +18,8 @@ def read_priors(name_or_path: str, default_base: str = "brain") -> Priors:
     content = read_toml(path)
     check_format_version(path, content, FORMAT_VERSION)
     problems = unknown_keys(path, content, ("base", *LIMITS))
+    if not content:
+        problems.append(f"{path}: gives no priors. Add a table such as [mwf], or drop --priors.")
     base_name = str(content.get("base", default_base)).strip().lower()
     if base_name not in PRESETS:
         problems.append(f"{path}: base is {base_name!r}. Choose from {', '.join(PRESETS)}.")

@@ -5,7 +5,9 @@ import csv
 import difflib
 import io
 import json
+import logging
 import math
+import re
 import tomllib
 import unicodedata
 from collections.abc import Collection, Iterable
@@ -13,6 +15,8 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import DataError, MissingInputError
+
+log = logging.getLogger(__name__)
 
 MISSING = "n/a"
 
@@ -24,15 +28,23 @@ _BYTE_ORDER_MARKS = (
 )
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, warn_of_guess: bool = False) -> str:
     try:
         content = path.read_bytes()
     except OSError as error:
         raise MissingInputError(f"{path}: {unreadable(path, error)}") from error
-    try:
-        text = content.decode(_encoding(content))
-    except UnicodeDecodeError:
-        text = content.decode("cp1252", errors="replace")  # a superset of printable Latin-1
+    encoding = _encoding(content)
+    text, guesses = re.subn(
+        "[\udc80-\udcff]",  # the bytes that are not UTF-8; cp1252 has all of printable Latin-1
+        lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252", "replace"),
+        content.decode(encoding, "surrogateescape" if encoding == "utf-8" else "replace"),
+    )
+    if guesses and warn_of_guess:
+        log.warning(
+            "%s: is not UTF-8, and is read as Western European text. If its names look wrong, "
+            "save it as UTF-8.",
+            path,
+        )
     text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
     return unicodedata.normalize("NFC", text)
 
@@ -81,7 +93,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 def read_table(path: Path, required: Collection[str]) -> list[dict[str, str]]:
     """Rows of text by column name. The header is the first row that has the required columns."""
-    text = read_text(path)
+    text = read_text(path, warn_of_guess=True)
     for delimiter in "\t,;":
         try:
             reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)

@@ -49,6 +49,12 @@ def test_exit_codes(slab_original, tmp_path):
     assert mcbts(slab_original, output, "participant", "--session-label", "1") == 18
 
 
+def test_an_ascii_locale(slab_original, tmp_path):
+    command = [*COMMAND, slab_original, tmp_path, "participant", "--dry-run"]
+    ascii_only = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    assert b"6 series" in subprocess.check_output(command, env=ascii_only)
+
+
 def test_help_imports_nothing_heavy():
     command = [sys.executable, "-X", "importtime", *COMMAND[1:], "--help"]
     imported = subprocess.run(command, capture_output=True, text=True, check=True).stderr

@@ -53,6 +53,7 @@ def test_any_encoding_and_line_ending(tmp_path, kind, encoding):
         ("priors", "[mwf]\nwidth = -1", "width must be 0 or more"),
         ("priors", "[mwf]\nfixed = 0.1\nwidth = 1", "keep one"),
         ("priors", '[mwf]\ncentre = "0,1"', "decimal point"),
+        ("priors", "", "gives no priors"),
         ("priors", "[mwf", "not valid TOML"),
         ("priors", "format_version = 2", "Upgrade"),
         ("protocol", "FlipAngles = 7", "unknown key 'FlipAngles'"),
@@ -74,6 +75,12 @@ def test_mistakes_are_refused_by_name(tmp_path, kind, text, told):
     (tmp_path / "mine").write_text(text)
     with pytest.raises(McbtsError, match=f"mine: .*{told}"):
         READERS[kind](tmp_path / "mine")
+
+
+def test_one_stray_byte_spoils_no_other_name_and_is_warned_of(tmp_path, caplog):
+    (tmp_path / "file").write_bytes("index\tname\n1\t脳\n".encode() + b"2\t\xe4\n")
+    assert read_label_names(tmp_path / "file") == {1: "脳", 2: "ä"}
+    assert "is not UTF-8" in caplog.text
 
 
 def test_no_name_becomes_a_formula_and_all_come_back(tmp_path):
