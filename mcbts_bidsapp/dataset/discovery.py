@@ -22,7 +22,7 @@ from .user_files import UserFiles, best_match
 
 log = logging.getLogger(__name__)
 
-_BODY_PARTS = {"BRAIN": "brain", "HEAD": "brain", "KNEE": "knee"}
+_BODY_PARTS = {"BRAIN": "brain", "HEAD": "brain", "HEADNECK": "brain", "KNEE": "knee"}
 _NOT_BTS = (
     "is an ordinary MPM or MTS scan, not MC BTS: it has no pulse amplitude (MTPulseB1RMS or "
     "MTPulseB1Peak) and no pulse before the readout"
@@ -210,7 +210,8 @@ def _pair_arms(
 
 def _join(entities: Entities, arms: list[_Arm], warnings: Problems) -> ScanSet:
     records = [record for arm in arms for record in arm.records]
-    named = (record.metadata.get("BodyPart") for record in records)
+    fields = ("BodyPart", "BodyPartExamined")  # dcm2niix has written both
+    named = (record.metadata.get(name) for name in fields for record in records)
     body_part = next((str(name).strip().upper() for name in named if name), None)
     return ScanSet(
         entities,

@@ -160,6 +160,21 @@ def test_filters_are_those_of_fmriprep(slab_original, query, count):
     assert len(index.select("mese", selection)[0]) == 32
 
 
+@pytest.mark.parametrize(
+    ("fields", "anatomy"),
+    [
+        ({}, None),
+        ({"BodyPart": "Head"}, "brain"),
+        ({"BodyPartExamined": "KNEE"}, "knee"),
+        ({"BodyPart": "SPINE"}, "other"),
+    ],
+)
+def test_the_body_part_gives_the_anatomy(slab, fields, anatomy):
+    slab.edit("", drop=["BodyPart"])
+    slab.edit("", **fields)
+    assert find_scan_sets(slab.root, "01")[0].anatomy == anatomy
+
+
 def test_sessions_are_selected(slab):
     slab.into_sessions("1", "2", "12")
     shutil.rmtree(slab.root / "sub-01" / "ses-12" / "anat")
