@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 from pathlib import Path
@@ -6,6 +7,7 @@ import pytest
 from hypothesis import settings
 from playwright.sync_api import sync_playwright
 
+from mcbts_bidsapp.dataset.atomic import write_text
 from mcbts_bidsapp.dataset.completion import task_lock
 from mcbts_bidsapp.reporting.subject import write_subject_report
 from mcbts_bidsapp.studies.phantom.dataset import write_phantom
@@ -14,6 +16,7 @@ from tests.helpers import SLAB, Dataset, mcbts
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+gc.set_threshold(50_000)  # numba leaves so many objects that collecting them dominates small runs
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -75,10 +78,17 @@ def slab(slab_original, tmp_path):
     return Dataset(shutil.copytree(slab_original, tmp_path / "bids"))
 
 
-@pytest.fixture
-def without_reports(monkeypatch):
+def _skip_reports():
     """Drawing takes most of a small run's time."""
-    monkeypatch.setattr(participant, "write_subject_report", lambda path, _: path.write_text("-"))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(participant, "write_subject_report", lambda path, _: write_text(path, "-"))
+        yield
+
+
+without_reports = pytest.fixture(_skip_reports, name="without_reports")
+module_without_reports = pytest.fixture(
+    _skip_reports, scope="module", name="module_without_reports"
+)
 
 
 @pytest.fixture

@@ -39,6 +39,12 @@ def all_maps(output):
     }
 
 
+def contents(output):
+    """Every file of the subjects, hidden ones too."""
+    files = (path for path in output.glob("sub-*/**/*") if path.is_file())
+    return {path.relative_to(output): path.read_bytes() for path in files}
+
+
 def record(output, prefix="sub-01"):
     (path,) = output.rglob(f"{prefix}_report.json")
     return json.loads(path.read_text())

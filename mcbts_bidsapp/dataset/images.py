@@ -110,6 +110,8 @@ def load_volume(path: Path, like: Grid | None = None) -> Volume:
 
 def reoriented(grid: Grid, like: Grid) -> Grid:
     """The same voxels, indexed in the axis order and directions of `like`."""
+    if np.array_equal(grid.affine, like.affine):
+        return grid
     turn = _turn(grid, like)
     x, y, z = (grid.shape[axis] for axis in np.argsort(turn[:, 0]))
     return Grid((x, y, z), grid.affine @ orientations.inv_ornt_aff(turn, grid.shape))

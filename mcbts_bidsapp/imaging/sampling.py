@@ -39,20 +39,26 @@ def onto(volume: Volume, grid: Grid, order: int = 1) -> Volume:
 
 
 def smoothed(volume: Volume, sigma: float | np.ndarray) -> Volume:
-    """A Gaussian whose SD is in mm."""
+    """A Gaussian whose SD is in mm. The data must be finite."""
     data = volume.data.astype(np.result_type(volume.data.dtype, np.float32))
-    return volume.with_data(
-        ndimage.gaussian_filter(data, sigma / volume.grid.voxel_size, mode="nearest", truncate=3)
-    )
+    return volume.with_data(_gaussian(data, sigma / volume.grid.voxel_size, "nearest"))
+
+
+def _gaussian(data: np.ndarray, sigmas: np.ndarray, mode: str) -> np.ndarray:
+    """scipy's filter for finite 3D data, as matrix products: several times as fast."""
+    for sigma in sigmas:
+        length, *others = data.shape
+        unit = np.eye(length, dtype=data.dtype)
+        spread = ndimage.gaussian_filter(unit, (0, sigma), mode=mode, truncate=3)
+        data = (data.reshape(length, -1).T @ spread).reshape(*others, length)  # the axes take turns
+    return data
 
 
 def weighted_mean(values: np.ndarray, weights: np.ndarray, grid: Grid, sigma: float) -> np.ndarray:
     """The mean under a Gaussian (SD in mm) times the weights. 0 where they are out of reach."""
 
     def blur(data: np.ndarray) -> np.ndarray:
-        return np.asarray(
-            ndimage.gaussian_filter(data, sigma / grid.voxel_size, mode="constant", truncate=3)
-        )
+        return _gaussian(data, sigma / grid.voxel_size, "constant")
 
     weights = (weights / max(float(weights.max()), 1e-300)).astype(np.float32)
     total, weight = blur(np.where(weights > 0, values, 0) * weights), blur(weights)

@@ -10,7 +10,7 @@ import pytest
 
 from tests.helpers import all_maps, mcbts, save
 
-pytestmark = pytest.mark.usefixtures("without_reports")
+pytestmark = pytest.mark.usefixtures("module_without_reports")
 FORMS = []
 
 

@@ -1,8 +1,15 @@
 """A quick `mcbts-tools validate`, against the paper and an independent implementation."""
 
+from dataclasses import replace
+
+import numpy as np
 import pandas as pd
 import pytest
 
+from benchmarks.plain import fit_voxel
+from mcbts_bidsapp import Priors, Protocol, signal
+from mcbts_bidsapp.estimation.priors import tissue_at
+from mcbts_bidsapp.physics.published import BRAIN_REGIONS
 from tests.helpers import mcbts_tools
 
 
@@ -39,10 +46,16 @@ def test_no_tissue_parameter_is_determined_without_priors(folder):
     assert bounds["with_priors_percent"].max() < 50
 
 
-def test_a_shifted_fast_pool_raises_mwf(folder):
+def test_a_shifted_fast_pool_moves_mwf_as_it_does_a_plain_fit(folder):
     query = "cause == 'fast pool shift' and series_gain == 0 and parameter == 'mwf'"
     change = table(folder, "sensitivity", query).set_index("amount")["change_percent"]
-    assert list(change[[0, 10, 15]]) == pytest.approx([0, 12, 35], abs=5)
+    protocol, priors, sigma = Protocol.preset("brain"), Priors.preset("brain"), 0.0009
+
+    def by_scipy(hertz):
+        clean = signal(replace(BRAIN_REGIONS["frontal_wm"].tissue, fast_shift=hertz), protocol)
+        return tissue_at(fit_voxel(np.hypot(clean, sigma), protocol, sigma, 1, priors, 0)[0]).mwf
+
+    assert change[15] == pytest.approx(100 * (by_scipy(15) / by_scipy(0) - 1), abs=1)
 
 
 def test_nnls_improves_with_snr(folder):

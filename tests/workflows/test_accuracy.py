@@ -12,9 +12,10 @@ from benchmarks.scoring import Score, read
 from mcbts_bidsapp.imaging.regions import SHAPES
 from mcbts_bidsapp.imaging.volume import Grid
 from mcbts_bidsapp.studies.phantom.dataset import PhantomSettings, draw_subject, write_phantom
+from mcbts_bidsapp.workflows.placing import Placer
 from tests.helpers import mcbts, record
 
-pytestmark = pytest.mark.usefixtures("without_reports")
+pytestmark = pytest.mark.usefixtures("module_without_reports")
 
 
 def scored(dataset, output, *options, truth=None):
@@ -22,6 +23,12 @@ def scored(dataset, output, *options, truth=None):
     return Score(output, truth or dataset / "derivatives" / "truth")
 
 
+@pytest.fixture
+def without_regions(monkeypatch):
+    monkeypatch.setattr(Placer, "warp", lambda *_: None)
+
+
+@pytest.mark.usefixtures("without_regions")
 def test_the_independent_head_voxel_by_voxel(shared_data, tmp_path):
     truth = shared_data / "head-simulated-truth"
     score = scored(shared_data / "head-simulated", tmp_path, "--pooling", "off", truth=truth)
@@ -73,6 +80,7 @@ def test_the_knee_example_recovers_its_truth(examples, tmp_path):
         assert min(score.coverage(name, plate) for name in ("f_restricted", "mwf")) >= 0.9
 
 
+@pytest.mark.usefixtures("without_regions")
 def test_motion_is_recovered_and_costs_little(tmp_path):
     scores = {}
     for motion in (0, 3):

@@ -13,9 +13,9 @@ from pathlib import Path
 import pytest
 
 from mcbts_bidsapp.workflows import fingerprint, participant
-from tests.helpers import COMMAND, mcbts, record
+from tests.helpers import COMMAND, contents, mcbts, record
 
-pytestmark = pytest.mark.usefixtures("without_reports")
+pytestmark = pytest.mark.usefixtures("module_without_reports")
 # Dies, with no chance to tidy up, when a written file is about to get its name.
 KILLED = """
 import os, signal, sys
@@ -34,12 +34,6 @@ def dying(self, target):
 Path.replace = dying
 main()
 """
-
-
-def contents(output):
-    """Every file of the subjects, hidden ones too."""
-    files = (path for path in output.glob("sub-*/**/*") if path.is_file())
-    return {path.relative_to(output): path.read_bytes() for path in files}
 
 
 @pytest.fixture(scope="module")
@@ -104,16 +98,22 @@ def test_the_same_command_completes_a_killed_run(
     assert contents(output) == contents(finished)
 
 
+@pytest.fixture(scope="module")
+def write_count(slab_original, tmp_path_factory):
+    calls = []
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(os, "fsync", calls.append)
+        mcbts(slab_original, tmp_path_factory.mktemp("trial"), "participant")
+    return len(calls)
+
+
 @pytest.mark.parametrize("writes", [0, 2, 30, -2, -1])
 def test_the_same_command_completes_a_run_that_filled_the_disk(
-    slab_original, finished, tmp_path, monkeypatch, caplog, writes
+    slab_original, finished, write_count, tmp_path, monkeypatch, caplog, writes
 ):
     arguments = slab_original, tmp_path / "out", "participant", "--nprocs", 1
     with monkeypatch.context() as patch:
-        count = []
-        patch.setattr(os, "fsync", count.append)
-        mcbts(slab_original, tmp_path / "trial", "participant")
-        room = iter(range(writes % len(count)))
+        room = iter(range(writes % write_count))
 
         def fill(descriptor):
             if next(room, None) is None:
@@ -204,12 +204,6 @@ def test_a_bug_leaves_its_traceback_in_the_log(slab_original, tmp_path, monkeypa
     assert mcbts(slab_original, tmp_path, "participant") == 65
     assert "Traceback" in (tmp_path / "logs" / "sub-01.log").read_text()
     assert "Traceback" not in capsys.readouterr().err
-
-
-def test_threads_change_no_byte_of_a_whole_brain(examples, brain_output, tmp_path):
-    options = ["--participant-label", "01", "--nprocs", 1]
-    assert mcbts(examples / "brain", tmp_path, "participant", *options) == 0
-    assert contents(tmp_path).items() < contents(brain_output).items()
 
 
 @pytest.mark.skipif(not Path("/proc/self/task").exists(), reason="needs Linux's /proc")

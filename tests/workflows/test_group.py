@@ -11,10 +11,9 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 from mcbts_bidsapp.studies.phantom.dataset import write_phantom
-from mcbts_bidsapp.workflows import participant
 from tests.helpers import SLAB, Dataset, mcbts
 
-pytestmark = pytest.mark.usefixtures("without_reports")
+pytestmark = pytest.mark.usefixtures("module_without_reports")
 SUBJECTS = [f"sub-{number:02d}" for number in range(1, 9)]
 
 
@@ -24,12 +23,10 @@ def study(tmp_path_factory):
     root = tmp_path_factory.mktemp("study")
     write_phantom(root / "bids", replace(SLAB, subjects=8, sessions=2, group_effect=-0.25))
     shutil.rmtree(root / "bids/sub-01/ses-2")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(participant, "write_subject_report", lambda path, _: path.write_text("-"))
-        labels = root / "bids/derivatives/truth"
-        for path in (*labels.rglob("*desc-nnls_dseg*"), *labels.rglob("*_mask*")):
-            path.unlink()
-        assert mcbts(root / "bids", root / "out", "participant", "--derivatives", labels) == 0
+    labels = root / "bids/derivatives/truth"
+    for path in (*labels.rglob("*desc-nnls_dseg*"), *labels.rglob("*_mask*")):
+        path.unlink()
+    assert mcbts(root / "bids", root / "out", "participant", "--derivatives", labels) == 0
     assert mcbts(root / "bids", root / "out", "group", "--group-by", "group") == 0
     return root
 

@@ -9,9 +9,9 @@ import pytest
 from bids import BIDSLayout
 
 from benchmarks.scoring import read
-from tests.helpers import mcbts, record, save, validator_errors
+from tests.helpers import contents, mcbts, record, save, validator_errors
 
-pytestmark = pytest.mark.usefixtures("without_reports")
+pytestmark = pytest.mark.usefixtures("module_without_reports")
 ESTIMATED = [
     *(f"desc-{pool}_T1map" for pool in ("fast", "slow", "restricted")),
     *(f"desc-{pool}_T2starmap" for pool in ("fast", "slow")),
@@ -71,6 +71,12 @@ def test_maps_lie_on_the_input_and_agree_with_each_other(brain_output, examples)
     assert np.allclose(fast + slow + restricted, 100)
     mwf = read(brain_output, "desc-mcbts_MWFmap")[mask & ~failed]
     assert np.allclose(mwf, 100 * fast / (fast + slow))
+
+
+def test_threads_change_no_byte_of_a_whole_brain(examples, brain_output, tmp_path):
+    options = ["--participant-label", "01", "--nprocs", 1]
+    assert mcbts(examples / "brain", tmp_path, "participant", *options) == 0
+    assert contents(tmp_path).items() < contents(brain_output).items()
 
 
 def test_sidecars_say_what_is_prior(brain_output, examples):

@@ -2,6 +2,7 @@
 
 import io
 import json
+import shutil
 
 import nibabel as nib
 import numpy as np
@@ -14,7 +15,7 @@ from mcbts_bidsapp.imaging.bundled_template import bundled_template
 from mcbts_bidsapp.imaging.sampling import onto
 from tests.helpers import copy_subject, mcbts, mcbts_tools, record, save, validator_errors
 
-pytestmark = pytest.mark.usefixtures("without_reports")
+pytestmark = pytest.mark.usefixtures("module_without_reports")
 NAME = "MNI152NLin2009cAsym"
 STEM = f"tpl-{NAME}/tpl-{NAME}_res-02"
 OPTIONS = ["--output-spaces", NAME, "--atlas", "HOSPA"]
@@ -35,8 +36,23 @@ def stand_ins(tmp_path_factory):
     return folder
 
 
+@pytest.fixture(scope="module")
+def skeleton(tmp_path_factory):
+    """The client's own empty files, cut to a few templates, since it indexes them on every call."""
+    folder = tmp_path_factory.mktemp("skeleton")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("TEMPLATEFLOW_HOME", str(folder))
+        go_offline(patch)
+        assert mcbts_tools("fetch-templates") == 66
+    for path in folder.glob("tpl-*/"):
+        if path.name[4:] not in (NAME, "MNI152NLin6Asym", "MNIPediatricAsym"):
+            shutil.rmtree(path)
+    return folder
+
+
 @pytest.fixture(autouse=True)
-def home(tmp_path, monkeypatch):
+def home(skeleton, tmp_path, monkeypatch):
+    shutil.copytree(skeleton, tmp_path / "templates")
     monkeypatch.setenv("TEMPLATEFLOW_HOME", str(tmp_path / "templates"))
     go_offline(monkeypatch)
     return tmp_path / "templates"
