@@ -7,8 +7,6 @@ import shutil
 import signal
 import subprocess
 import sys
-import time
-from pathlib import Path
 
 import pytest
 
@@ -204,17 +202,6 @@ def test_a_bug_leaves_its_traceback_in_the_log(slab_original, tmp_path, monkeypa
     assert mcbts(slab_original, tmp_path, "participant") == 65
     assert "Traceback" in (tmp_path / "logs" / "sub-01.log").read_text()
     assert "Traceback" not in capsys.readouterr().err
-
-
-@pytest.mark.skipif(not Path("/proc/self/task").exists(), reason="needs Linux's /proc")
-def test_no_library_starts_threads_of_its_own(examples, tmp_path):
-    arguments = [examples / "knee", tmp_path, "participant", "--nprocs", "1"]
-    counts = set()
-    with subprocess.Popen([*COMMAND, *arguments], stderr=subprocess.DEVNULL) as task:
-        while task.poll() is None:
-            counts.add(len(list(Path(f"/proc/{task.pid}/task").iterdir())))
-            time.sleep(0.01)
-    assert (task.returncode, counts) == (0, {1})
 
 
 def test_a_newer_format_is_left_alone(slab_original, finished, tmp_path, caplog):

@@ -1,6 +1,9 @@
 """What the participant level writes, and the options that change it."""
 
 import json
+import subprocess
+import time
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -9,7 +12,7 @@ import pytest
 from bids import BIDSLayout
 
 from benchmarks.scoring import read
-from tests.helpers import contents, mcbts, record, save, validator_errors
+from tests.helpers import COMMAND, contents, mcbts, record, save, validator_errors
 
 pytestmark = pytest.mark.usefixtures("module_without_reports")
 ESTIMATED = [
@@ -73,9 +76,15 @@ def test_maps_lie_on_the_input_and_agree_with_each_other(brain_output, examples)
     assert np.allclose(mwf, 100 * fast / (fast + slow))
 
 
-def test_threads_change_no_byte_of_a_whole_brain(examples, brain_output, tmp_path):
-    options = ["--participant-label", "01", "--nprocs", 1]
-    assert mcbts(examples / "brain", tmp_path, "participant", *options) == 0
+@pytest.mark.skipif(not Path("/proc/self/task").exists(), reason="needs Linux's /proc")
+def test_one_thread_is_one_thread_and_gives_the_bytes_of_two(examples, brain_output, tmp_path):
+    options = ["--participant-label", "01", "--nprocs", "1"]
+    command, counts = [*COMMAND, examples / "brain", tmp_path, "participant", *options], set()
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as task:
+        while task.poll() is None:
+            counts.add(len(list(Path(f"/proc/{task.pid}/task").iterdir())))
+            time.sleep(0.02)
+    assert (task.returncode, counts) == (0, {1})
     assert contents(tmp_path).items() < contents(brain_output).items()
 
 
