@@ -85,9 +85,10 @@ def mwf_agreement(mcbts: np.ndarray, nnls: np.ndarray, mostly_prior: bool) -> Fi
     figure = Figure(figsize=(8.5, 3.6))
     scatter, bland_altman = figure.subplots(1, 2)
     found, top = agreement(mcbts, nnls), 1.15 * max(np.percentile([mcbts, nnls], 99.5), 10)
+    reach = np.nanmax(np.abs([top / 1.5, 1.15 * found.lower_limit, 1.15 * found.upper_limit]))
     for axes, x, y, limits in (
         (scatter, nnls, mcbts, (0, top)),
-        (bland_altman, (mcbts + nnls) / 2, mcbts - nnls, (-top / 1.5, top / 1.5)),
+        (bland_altman, (mcbts + nnls) / 2, mcbts - nnls, (-reach, reach)),
     ):
         if len(x) > 2000:
             axes.hexbin(

@@ -73,7 +73,7 @@ def test_every_column_is_described(study):
         assert list(json.loads(path.with_suffix(".json").read_text())) == list(pd.read_table(path))
 
 
-def test_the_planted_difference_is_found_and_no_other(study):
+def test_the_planted_difference_is_found_and_none_in_b1(study):
     means, found = subject_means(study, "f_restricted"), row(study, "differences", "f_restricted")
     test = stats.ttest_ind(means[1::2], means[::2], equal_var=False)
     assert (found["group_1"], found["n_1"], found["n_2"]) == ("a", 4, 4)
