@@ -45,8 +45,8 @@ def contents(output):
     return {path.relative_to(output): path.read_bytes() for path in files}
 
 
-def record(output, prefix="sub-01"):
-    (path,) = output.rglob(f"{prefix}_report.json")
+def record(output):
+    (path,) = output.rglob("sub-01_report.json")
     return json.loads(path.read_text())
 
 
@@ -115,18 +115,18 @@ class Dataset:
         for path in self.files(pattern):
             path.unlink()
 
-    def add(self, name, like="echo-1_flip-2_mt-off", shape=None, **sidecar):
-        image = self.image(like)
+    def add(self, name, shape=None, **sidecar):
+        image = self.image()
         data = image.get_fdata() if shape is None else np.ones(shape)
         save(self.anat / f"sub-01_{name}.nii.gz", data.astype(np.float32), image.affine)
         (self.anat / f"sub-01_{name}.json").write_text(json.dumps(sidecar))
 
-    def clone(self, subject="01", session=None, source=None):
+    def clone(self, subject="01", session=None):
         """Copy the images to another subject or session."""
         prefix = f"sub-{subject}" + (f"_ses-{session}" if session else "")
         folder = self.root / prefix.replace("_", "/") / "anat"
         folder.mkdir(parents=True)
-        for path in (source or self.anat).iterdir():
+        for path in self.anat.iterdir():
             shutil.copy(path, folder / path.name.replace("sub-01", prefix))
         return folder
 

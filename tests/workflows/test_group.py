@@ -11,7 +11,7 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 from mcbts_bidsapp.studies.phantom.dataset import write_phantom
-from tests.helpers import SLAB, Dataset, mcbts
+from tests.helpers import SLAB, mcbts
 
 pytestmark = pytest.mark.usefixtures("module_without_reports")
 SUBJECTS = [f"sub-{number:02d}" for number in range(1, 9)]
@@ -139,8 +139,7 @@ def test_a_subject_that_stands_out_is_flagged(copy):
 
 
 @pytest.mark.parametrize("chosen", [["01"], ["02"], ["03"], ["01", "02"], []])
-def test_subjects_that_lack_an_arm(slab_original, tmp_path, chosen):
-    slab = Dataset(shutil.copytree(slab_original, tmp_path / "bids"))
+def test_subjects_that_lack_an_arm(slab, tmp_path, chosen):
     for path in (*slab.clone("02").glob("*MESE*"), *slab.clone("03").glob("*MPM*")):
         path.unlink()
     options = ["--participant-label", *chosen] if chosen else []
