@@ -14,7 +14,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from mcbts_bidsapp import Priors, fit_three_pool, signal
-from mcbts_bidsapp.estimation.priors import tissue_at
+from mcbts_bidsapp.estimation.qmt.priors import tissue_at
 from mcbts_bidsapp.studies.phantom.anatomy import FAT, FLUID
 
 from . import plain

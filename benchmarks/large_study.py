@@ -11,8 +11,8 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
-from mcbts_bidsapp.imaging.regions import PAPER_REGIONS, REMAINDERS
-from mcbts_bidsapp.outputs.maps import TABULATED
+from mcbts_bidsapp.imaging.brain.regions import PAPER_REGIONS, REMAINDERS
+from mcbts_bidsapp.outputs.derivatives.maps import TABULATED
 from mcbts_bidsapp.studies.phantom.dataset import write_phantom
 from tests.group.studies import cohort, plant, simulate, write_people, write_results
 from tests.helpers import COMMAND, SLAB, copy_subject

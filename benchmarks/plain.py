@@ -6,9 +6,9 @@ import numpy as np
 from scipy.optimize import least_squares, minimize_scalar, nnls
 
 from mcbts_bidsapp import Priors, Protocol, signal
-from mcbts_bidsapp.estimation.echo_train import REFOCUSING_ANGLES
-from mcbts_bidsapp.estimation.posterior import limits
-from mcbts_bidsapp.estimation.priors import tissue_at
+from mcbts_bidsapp.estimation.qmt.posterior import limits
+from mcbts_bidsapp.estimation.qmt.priors import tissue_at
+from mcbts_bidsapp.estimation.t2.echo_train import REFOCUSING_ANGLES
 from mcbts_bidsapp.physics.phase_graph import spin_echo_decay
 
 T2 = np.geomspace(0.010, 2.0, 60)

@@ -13,7 +13,7 @@ import pandas as pd
 from mcbts_bidsapp.cli.main import main as mcbts
 from mcbts_bidsapp.estimation.status import Status
 from mcbts_bidsapp.imaging.volume import Grid
-from mcbts_bidsapp.outputs.maps import TABULATED
+from mcbts_bidsapp.outputs.derivatives.maps import TABULATED
 from mcbts_bidsapp.studies.phantom.brain import LESIONS
 from mcbts_bidsapp.studies.phantom.dataset import PhantomSettings, draw_subject, write_phantom
 from mcbts_bidsapp.studies.phantom.effects import EFFECTS

@@ -8,9 +8,9 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from mcbts_bidsapp.imaging.motion import Motion
+from mcbts_bidsapp.imaging.registration.motion import Motion
 from mcbts_bidsapp.imaging.volume import Volume
-from mcbts_bidsapp.outputs.maps import TABULATED
+from mcbts_bidsapp.outputs.derivatives.maps import TABULATED
 
 GREY, WHITE, LESION = 2, 3, 4
 

@@ -15,11 +15,11 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.spins import magnitudes, tissue
 from mcbts_bidsapp import fit_t2_spectrum
-from mcbts_bidsapp.estimation.echo_train import EchoTrain
-from mcbts_bidsapp.estimation.inversion import Inversion
 from mcbts_bidsapp.estimation.options import SpectrumSettings
-from mcbts_bidsapp.estimation.spin_echo import fit_scan
-from mcbts_bidsapp.estimation.t2_spectrum import T2SpectrumFit
+from mcbts_bidsapp.estimation.t2.echo_train import EchoTrain
+from mcbts_bidsapp.estimation.t2.inversion import Inversion
+from mcbts_bidsapp.estimation.t2.spectrum import T2SpectrumFit
+from mcbts_bidsapp.estimation.t2.spin_echo import fit_scan
 from mcbts_bidsapp.imaging.sampling import masked_smoother
 from mcbts_bidsapp.imaging.volume import Volume
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mcbts_bidsapp import Priors, Protocol, Tissue, signal
-from mcbts_bidsapp.estimation.priors import tissue_at
+from mcbts_bidsapp.estimation.qmt.priors import tissue_at
 from mcbts_bidsapp.physics.phase_graph import spin_echo_decay
 from mcbts_bidsapp.studies.simulation import with_noise
 

@@ -4,9 +4,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .estimation.priors import Prior, Priors
-    from .estimation.t2_spectrum import fit_t2_spectrum
-    from .estimation.three_pool import fit_three_pool
+    from .estimation.qmt.priors import Prior, Priors
+    from .estimation.qmt.three_pool import fit_three_pool
+    from .estimation.t2.spectrum import fit_t2_spectrum
     from .physics.protocol import Protocol, Pulse, Series
     from .physics.steady_state import signal
     from .physics.tissue import Tissue
@@ -26,14 +26,14 @@ __all__ = [
 
 # Imported on first use, so that `mcbts --help` does not wait for NumPy and numba.
 _HOMES = {
-    "Prior": "estimation.priors",
-    "Priors": "estimation.priors",
+    "Prior": "estimation.qmt.priors",
+    "Priors": "estimation.qmt.priors",
     "Protocol": "physics.protocol",
     "Pulse": "physics.protocol",
     "Series": "physics.protocol",
     "Tissue": "physics.tissue",
-    "fit_t2_spectrum": "estimation.t2_spectrum",
-    "fit_three_pool": "estimation.three_pool",
+    "fit_t2_spectrum": "estimation.t2.spectrum",
+    "fit_three_pool": "estimation.qmt.three_pool",
     "signal": "physics.steady_state",
 }
 

@@ -12,8 +12,8 @@ PACKAGE = ROOT / "mcbts_bidsapp"
 PAGE = (ROOT / "docs" / "development.md").read_text()
 # Each may import those before it.
 LAYERS = [
-    *("physics", "compiled", "estimation", "imaging", "formats", "inputs", "outputs", "group"),
-    *("reporting", "studies", "workflows", "cli"),
+    *("physics", "compiled", "estimation", "imaging", "formats", "inputs", "acquisition"),
+    *("outputs", "group", "reporting", "studies", "workflows", "cli"),
 ]
 BESIDE = {"estimation", "imaging"}  # neither imports the other
 FILE_LIBRARIES = {"pydicom", "bids", "json", "csv", "tomllib"}

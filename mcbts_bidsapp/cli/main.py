@@ -17,10 +17,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _participant(arguments: argparse.Namespace) -> int:
-    from ..inputs.filters import read_filters
-    from ..inputs.index import Selection
-    from ..inputs.priors_file import read_priors
-    from ..inputs.protocol_file import read_protocol_values
+    from ..inputs.bids.filters import read_filters
+    from ..inputs.bids.index import Selection
+    from ..inputs.settings.priors_file import read_priors
+    from ..inputs.settings.protocol_file import read_protocol_values
     from ..inputs.templates import find_targets
     from ..workflows.dry_run import dry_run
     from ..workflows.participant import run_participants
@@ -79,8 +79,8 @@ def _participant(arguments: argparse.Namespace) -> int:
 
 def _subjects(arguments: argparse.Namespace) -> tuple[list[str], list[str]]:
     """Those to fit, and those to prune, who have results but have left the dataset."""
-    from ..inputs.index import list_labels, select_subjects
-    from ..outputs.folder import holds_subjects, is_ours
+    from ..inputs.bids.index import list_labels, select_subjects
+    from ..outputs.derivatives.folder import holds_subjects, is_ours
 
     bids_dir, wanted = arguments.bids_dir, arguments.participant_label
     if is_ours(bids_dir):
@@ -94,8 +94,8 @@ def _subjects(arguments: argparse.Namespace) -> tuple[list[str], list[str]]:
 
 
 def _check_folders(arguments: argparse.Namespace) -> None:
-    from ..outputs.folder import check_output_folder, holds_subjects
-    from ..outputs.identity import check_same_dataset
+    from ..outputs.derivatives.folder import check_output_folder, holds_subjects
+    from ..outputs.provenance.identity import check_same_dataset
 
     check_output_folder(arguments.output_dir, arguments.bids_dir, tuple(arguments.derivatives))
     if holds_subjects(arguments.bids_dir) and not arguments.same_dataset:

@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
+from .qmt.uncertainty import MOSTLY_PRIOR
 from .regional import Measured
-from .uncertainty import MOSTLY_PRIOR
 
 _MOST_FLAGGED, _MOST_FLUID = 1 / 3, 0.25
 _MOST_NAMED = 8

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
-from ..estimation.uncertainty import MOSTLY_PRIOR
+from ..estimation.qmt.uncertainty import MOSTLY_PRIOR
 from ..inputs.participants import GROUP, NUMBER, Traits
-from ..outputs.maps import TABULATED
+from ..outputs.derivatives.maps import TABULATED
 from . import tables
 from .columns import EFFECT_COLUMNS
 from .confounds import ASSUMPTIONS, CONFOUNDS, confound_rows, explaining_changes, with_confounds

@@ -1,6 +1,6 @@
 """The group's tables, and what their columns mean."""
 
-from ..outputs.names import STATISTICS_COLUMNS
+from ..outputs.derivatives.names import STATISTICS_COLUMNS
 from . import quality
 from .confounds import ASSUMPTIONS
 from .tables import KEYS

@@ -3,8 +3,8 @@
 import pandas as pd
 
 from ..inputs.participants import Visit
-from ..outputs.names import DEPTH_TABLE
-from ..outputs.results import Results
+from ..outputs.derivatives.names import DEPTH_TABLE
+from ..outputs.derivatives.results import Results
 from .study import Study, identifiers
 
 

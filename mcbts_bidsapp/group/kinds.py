@@ -6,8 +6,8 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from ..inputs.records import grouped
-from ..outputs.recipe import Traits
+from ..inputs.bids.records import grouped
+from ..outputs.provenance.fingerprint import Traits
 
 ROUNDING = 0.02  # scanners and sidecars state one value to two or three digits
 _CHOSEN = ("Revision", "Priors", "SeriesGain", "T2Range", "T2Count", "MWFCutoff")  # not rounded

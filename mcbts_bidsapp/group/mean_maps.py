@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from ..errors import DataError
-from ..estimation.uncertainty import MOSTLY_PRIOR
+from ..estimation.qmt.uncertainty import MOSTLY_PRIOR
 from ..formats.atomic import write_json, write_volume
 from ..imaging.volume import Volume
+from ..inputs.bids.records import grouped
 from ..inputs.participants import Visit
-from ..inputs.records import grouped
-from ..outputs.maps import NNLS_MAPS, THREE_POOL_MAPS, Map
-from ..outputs.names import FIT_MASK
-from ..outputs.results import Results
+from ..outputs.derivatives.maps import NNLS_MAPS, THREE_POOL_MAPS, Map
+from ..outputs.derivatives.names import FIT_MASK
+from ..outputs.derivatives.results import Results
 from ..parallel import thread_map
 from .gathered import visit_of
 from .study import Study, arm_of

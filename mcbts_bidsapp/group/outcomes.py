@@ -8,8 +8,8 @@ from functools import cmp_to_key
 import numpy as np
 import pandas as pd
 
+from ..inputs.bids.records import grouped
 from ..inputs.participants import Traits
-from ..inputs.records import grouped
 
 SUBJECT, SESSION = "participant_id", "session_id"
 _FIRST_WORDS = ("pre", "base", "bl", "before", "test", "scan", "first", "initial", "screen")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..outputs.names import MAIN_SEGMENTATION
+from ..outputs.derivatives.names import MAIN_SEGMENTATION
 from .statistics import outliers
 from .study import Study, identifiers
 

@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 
 from ..errors import McbtsError, UsageError
-from ..inputs.index import list_labels
-from ..inputs.records import grouped
+from ..inputs.bids.index import list_labels
+from ..inputs.bids.records import grouped
 from ..inputs.scans import Entities
-from ..outputs.failures import failures
-from ..outputs.folder import holds_subjects
-from ..outputs.ledger import Ledger
-from ..outputs.maps import NNLS_MAPS
-from ..outputs.names import STATISTICS_COLUMNS
-from ..outputs.origin import RawSubject, Standing
-from ..outputs.recipe import ARMS, BTS, SPIN_ECHO, Traits, traits_of
-from ..outputs.results import Results
+from ..outputs.derivatives.folder import holds_subjects
+from ..outputs.derivatives.maps import NNLS_MAPS
+from ..outputs.derivatives.names import STATISTICS_COLUMNS
+from ..outputs.derivatives.results import Results
+from ..outputs.provenance.failures import failures
+from ..outputs.provenance.fingerprint import ARMS, BTS, SPIN_ECHO, Traits, traits_of
+from ..outputs.provenance.manifest import Ledger
+from ..outputs.provenance.origin import RawSubject, Standing
 from ..parallel import thread_map
 from .kinds import Kinds, sort_into_kinds
 

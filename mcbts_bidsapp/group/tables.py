@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ..estimation.uncertainty import MOSTLY_PRIOR
-from ..imaging.regions import REMAINDERS, separate
-from ..outputs.maps import published
-from ..outputs.names import MAIN_SEGMENTATION
+from ..estimation.qmt.uncertainty import MOSTLY_PRIOR
+from ..imaging.brain.regions import REMAINDERS, separate
+from ..outputs.derivatives.maps import published
+from ..outputs.derivatives.names import MAIN_SEGMENTATION
 from . import statistics
 from .outcomes import SESSION, SUBJECT
 

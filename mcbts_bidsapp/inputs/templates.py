@@ -16,9 +16,9 @@ import numpy as np
 from ..caches import cache_root, is_writable, user_cache_home
 from ..errors import DataError, MissingInputError, UsageError
 from ..formats.images import verify_content
-from .index import labels_of
+from .bids.index import labels_of
 from .signals import load_labels
-from .user_files import read_label_names
+from .supplied.user_files import read_label_names
 
 log = logging.getLogger(__name__)
 

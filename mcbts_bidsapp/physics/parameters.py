@@ -28,7 +28,7 @@ class Fitted(NamedTuple):
     limits: tuple[float, float]  # generous: a centre outside is a slip of units; the fit stops here
     centres: tuple[float, float]  # of the priors for brain and for cartilage
     width: float  # of the priors, as a coordinate; 0 fixes it
-    spread: float  # of the published values, likewise: see docs/methods.md
+    spread: float  # of the published values, likewise: see docs/methods/model.md
     stride: float = 1.0  # a large step of the coordinate
     spreads_with: str | None = None  # another parameter, whose published values move with these
 

@@ -12,7 +12,7 @@ from nibabel import orientations
 from PIL import Image
 
 from ..imaging.volume import Volume, bounding_box
-from ..outputs.maps import Map
+from ..outputs.derivatives.maps import Map
 from .page import png_uri
 
 # What lies at the left, right and top edges of a sagittal, coronal and axial slice.

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..estimation.priors import Priors
+from ..estimation.qmt.priors import Priors
 from ..formats.atomic import write_text
 from ..physics.bloch import Simulator
 from ..physics.lineshape import SUPER_LORENTZIAN, Lineshape

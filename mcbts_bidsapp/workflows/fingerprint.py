@@ -5,11 +5,11 @@ from typing import Any
 
 from .. import __version__
 from ..inputs.scans import ScanSet
-from ..outputs.digests import digest_of, plain
-from ..outputs.entry import Entry, Search
-from ..outputs.origin import RawSubject
-from ..outputs.recipe import factors_in, given_traits
-from ..outputs.revision import REVISION
+from ..outputs.provenance.digests import digest_of, plain
+from ..outputs.provenance.entry import Entry, Search
+from ..outputs.provenance.fingerprint import factors_in, given_traits
+from ..outputs.provenance.origin import RawSubject
+from ..outputs.provenance.revision import REVISION
 from .settings import Settings
 
 

@@ -17,9 +17,9 @@ from ..group.mean_maps import write_mean_maps
 from ..group.quality import quality_table
 from ..group.study import Study, gather_study
 from ..inputs.participants import read_traits
-from ..outputs.ledger import task_lock
+from ..outputs.provenance.manifest import task_lock
 from ..progress import stage
-from ..reporting.group import Request, write_group_report
+from ..reporting.group.report import Request, write_group_report
 
 log = logging.getLogger(__name__)
 

@@ -7,18 +7,18 @@ from pathlib import Path
 
 from .. import __version__
 from ..errors import DataError, InputOutputError, McbtsError, NothingSelectedError
-from ..inputs.discovery import survey
-from ..inputs.records import grouped
+from ..inputs.bids.discovery import survey
+from ..inputs.bids.records import grouped
+from ..inputs.bids.verification import verified
 from ..inputs.scans import Entities, ScanSet
-from ..inputs.verification import verified
-from ..outputs.entry import key_of
-from ..outputs.failures import clear_failures, note_failure
-from ..outputs.folder import describe_dataset
-from ..outputs.ledger import Ledger, task_lock
-from ..outputs.origin import RawSubject
-from ..outputs.results import Results
+from ..outputs.derivatives.folder import describe_dataset
+from ..outputs.derivatives.results import Results
+from ..outputs.provenance.entry import key_of
+from ..outputs.provenance.failures import clear_failures, note_failure
+from ..outputs.provenance.manifest import Ledger, task_lock
+from ..outputs.provenance.origin import RawSubject
 from ..progress import LOG_FORMAT, listening, stage
-from ..reporting.subject import write_subject_report
+from ..reporting.subject.report import write_subject_report
 from .fingerprint import planned_entry
 from .pruning import prune, warn_of_obsolete
 from .refitting import Refitting, ShieldedError

@@ -6,14 +6,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..formats.images import load_volume
-from ..imaging.brain_mask import find_brain
-from ..imaging.bundled_template import NAME
-from ..imaging.normalization import Warp, register
+from ..imaging.brain.mask import find_brain
+from ..imaging.brain.template import NAME
+from ..imaging.registration.normalization import Warp, register
 from ..imaging.sampling import onto, sample, sample_known
 from ..imaging.volume import Volume
 from ..inputs.templates import Template
-from ..outputs.names import FIT_MASK
-from ..outputs.writer import MapValues, Writer
+from ..outputs.derivatives.names import FIT_MASK
+from ..outputs.derivatives.writer import MapValues, Writer
 from .masking import Masks
 
 LEAST_SIMILARITY = 0.5

@@ -3,10 +3,10 @@
 import logging
 from collections.abc import Collection, Sequence
 
-from ..outputs.entry import entities_of
-from ..outputs.failures import clear_failures
-from ..outputs.ledger import Ledger
-from ..outputs.origin import RawSubject
+from ..outputs.provenance.entry import entities_of
+from ..outputs.provenance.failures import clear_failures
+from ..outputs.provenance.manifest import Ledger
+from ..outputs.provenance.origin import RawSubject
 from .settings import Settings
 
 log = logging.getLogger(__name__)

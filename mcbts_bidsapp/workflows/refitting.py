@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from ..errors import DataError
-from ..inputs.index import labels_of
+from ..inputs.bids.index import labels_of
 from ..inputs.scans import ScanSet
-from ..outputs.entry import Entry, entities_of, key_of
-from ..outputs.ledger import Ledger
-from ..outputs.origin import RawSubject, scans_of
-from ..outputs.recipe import ARMS
+from ..outputs.provenance.entry import Entry, entities_of, key_of
+from ..outputs.provenance.fingerprint import ARMS
+from ..outputs.provenance.manifest import Ledger
+from ..outputs.provenance.origin import RawSubject, scans_of
 from .settings import Settings
 
 log = logging.getLogger(__name__)

@@ -6,11 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..estimation.regional import Measured
-from ..imaging.bundled_template import NAME
-from ..imaging.cartilage import DEPTHS
-from ..imaging.knee import cartilage_names
-from ..imaging.normalization import Warp
-from ..imaging.regions import (
+from ..imaging.brain.regions import (
     REMAINDERS,
     Regions,
     far_smaller,
@@ -18,16 +14,20 @@ from ..imaging.regions import (
     paper_regions,
     separate,
 )
+from ..imaging.brain.template import NAME
+from ..imaging.brain.tissue import classify_tissue
+from ..imaging.knee.cartilage import DEPTHS
+from ..imaging.knee.labels import cartilage_names
+from ..imaging.registration.normalization import Warp
 from ..imaging.sampling import sample
-from ..imaging.tissue import classify_tissue
 from ..imaging.volume import Volume, transformed
 from ..inputs.scans import Segmentation
 from ..inputs.signals import load_labels
 from ..inputs.templates import Atlas
-from ..outputs.maps import TABULATED
-from ..outputs.names import MAIN_SEGMENTATION, STATISTICS_COLUMNS
+from ..outputs.derivatives.maps import TABULATED
+from ..outputs.derivatives.names import MAIN_SEGMENTATION, STATISTICS_COLUMNS
 from .placing import Placer
-from .spin_echo_arm import SpinEchoArm
+from .spin_echo.pipeline import SpinEchoArm
 from .supplied import regions_of
 
 DEPTH_COLUMNS = {

@@ -11,9 +11,9 @@ import numpy as np
 
 from ..estimation.region_quality import doubts_about
 from ..estimation.regional import Measured
-from ..imaging.regions import Regions
+from ..imaging.brain.regions import Regions
 from ..inputs.scans import ScanSet
-from ..outputs.names import (
+from ..outputs.derivatives.names import (
     CURVES_TABLE,
     DEPTH_TABLE,
     FIT_MASK,
@@ -21,17 +21,17 @@ from ..outputs.names import (
     SPECTRA_TABLE,
     STATISTICS_COLUMNS,
 )
-from ..outputs.writer import MapValues, Writer
+from ..outputs.derivatives.writer import MapValues, Writer
 from ..parallel import thread_map
 from ..progress import WarningList, listening, stage
 from . import regional
-from .bts_arm import BtsArm, fit_bts
-from .bts_outputs import bts_template_maps, write_bts, write_motion
-from .bts_quality import CURVE_COLUMNS, curve_table
+from .bts.outputs import bts_template_maps, write_bts, write_motion
+from .bts.pipeline import BtsArm, fit_bts
+from .bts.quality import CURVE_COLUMNS, curve_table
 from .placing import Placer, write_in_space
 from .settings import Settings
-from .spin_echo_arm import SpinEchoArm, fit_spin_echo
-from .spin_echo_outputs import spin_echo_template_maps, write_spin_echo
+from .spin_echo.outputs import spin_echo_template_maps, write_spin_echo
+from .spin_echo.pipeline import SpinEchoArm, fit_spin_echo
 
 log = logging.getLogger(__name__)
 

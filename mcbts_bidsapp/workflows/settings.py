@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from ..estimation.options import DEFAULT_SERIES_GAIN, MODELS, SpectrumSettings
-from ..estimation.priors import Priors
-from ..inputs.index import Selection
-from ..inputs.protocol_file import ProtocolValues
+from ..estimation.qmt.priors import Priors
+from ..inputs.bids.index import Selection
 from ..inputs.scans import ScanSet
+from ..inputs.settings.protocol_file import ProtocolValues
 from ..inputs.templates import Targets
 
 PRIORS_OF_ANATOMY = {"brain": "brain", "knee": "cartilage", "other": "brain"}

@@ -7,15 +7,15 @@ from pathlib import Path
 import numpy as np
 
 from ..formats.images import load_volume, read_grid
-from ..imaging.knee_regions import divide_cartilage
-from ..imaging.lesions import Lesions
-from ..imaging.regions import Regions
-from ..imaging.rigid import can_register, register_other_scan
+from ..imaging.brain.lesions import Lesions
+from ..imaging.brain.regions import Regions
+from ..imaging.knee.regions import divide_cartilage
+from ..imaging.registration.rigid import can_register, register_other_scan
 from ..imaging.sampling import sample
 from ..imaging.volume import Volume
-from ..inputs.freesurfer import names_for
 from ..inputs.scans import ScanSet
 from ..inputs.signals import load_labels
+from ..inputs.supplied.freesurfer import names_for
 
 log = logging.getLogger(__name__)
 

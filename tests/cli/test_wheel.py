@@ -18,7 +18,7 @@ def lend_kernels(packages, cache):
     place = UserProvidedCacheLocator.get_suitable_cache_subpath
     cache.mkdir(mode=0o700)
     root = Path(mcbts_bidsapp.__file__).parents[1]
-    for source in root.glob("mcbts_bidsapp/*/kernels/[!_]*.py"):
+    for source in root.glob("mcbts_bidsapp/**/kernels/[!_]*.py"):
         name = source.relative_to(root)
         ours = _kernel_cache(import_module(".".join(name.with_suffix("").parts)).__name__)
         (ours / place(str(source))).mkdir(exist_ok=True)

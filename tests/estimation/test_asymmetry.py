@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from mcbts_bidsapp import Priors, Protocol, fit_three_pool
-from mcbts_bidsapp.estimation.asymmetry import asymmetries, symmetric_factors
-from mcbts_bidsapp.estimation.priors import tissue_at
+from mcbts_bidsapp.estimation.qmt.asymmetry import asymmetries, symmetric_factors
+from mcbts_bidsapp.estimation.qmt.priors import tissue_at
 from mcbts_bidsapp.physics.bloch import Simulator, Surroundings
 from mcbts_bidsapp.physics.published import BRAIN_REGIONS
 from mcbts_bidsapp.studies.phantom.anatomy import FLUID

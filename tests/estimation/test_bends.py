@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mcbts_bidsapp import Priors, Protocol, fit_three_pool, signal
-from mcbts_bidsapp.estimation.bends import clean_bends, split_phase
+from mcbts_bidsapp.estimation.qmt.phase_residuals import clean_bends, split_phase
 from mcbts_bidsapp.imaging.smoothing import column_smoother
 from mcbts_bidsapp.imaging.volume import Volume
 from mcbts_bidsapp.physics.published import BRAIN_REGIONS

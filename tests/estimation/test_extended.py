@@ -9,12 +9,12 @@ import pytest
 
 from benchmarks import plain
 from mcbts_bidsapp import Prior, Priors, Protocol, fit_three_pool, signal
-from mcbts_bidsapp.estimation import fluid
-from mcbts_bidsapp.estimation.fitted import Fitted
-from mcbts_bidsapp.estimation.mean_errors import Averaging, MeanErrors
-from mcbts_bidsapp.estimation.posterior import Posterior
-from mcbts_bidsapp.estimation.priors import values_at
-from mcbts_bidsapp.estimation.quality import check_spoiling
+from mcbts_bidsapp.estimation.qmt import fluid
+from mcbts_bidsapp.estimation.qmt.fitted import Fitted
+from mcbts_bidsapp.estimation.qmt.mean_errors import Averaging, MeanErrors
+from mcbts_bidsapp.estimation.qmt.posterior import Posterior
+from mcbts_bidsapp.estimation.qmt.priors import values_at
+from mcbts_bidsapp.estimation.qmt.quality import check_spoiling
 from mcbts_bidsapp.estimation.status import Status
 from mcbts_bidsapp.physics.bloch import Simulator
 from mcbts_bidsapp.physics.parameters import FITTED, coordinates_in
@@ -200,7 +200,7 @@ def test_spoiling_is_warned_of_where_it_matters(increment, moment, matters):
 
 
 def test_the_manuals_table_of_priors_is_the_codes():
-    page = (Path(__file__).parents[2] / "docs" / "methods.md").read_text()
+    page = (Path(__file__).parents[2] / "docs" / "methods/model.md").read_text()
     for name in BRAIN.parameters:
         cells = re.search(rf"\| `{name}` \|(.*)", page)[1].replace("fixed", "0").split("|")[:4]
         numbers = [float(re.search(r"[\d.]+", cell)[0]) for cell in cells]

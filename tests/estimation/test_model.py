@@ -4,9 +4,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mcbts_bidsapp import Priors, Protocol, Pulse, Series, fit_three_pool, signal
-from mcbts_bidsapp.estimation.model import signal_slopes
-from mcbts_bidsapp.estimation.posterior import limits
-from mcbts_bidsapp.estimation.priors import coordinates_of, tissue_at
+from mcbts_bidsapp.estimation.qmt.model import signal_slopes
+from mcbts_bidsapp.estimation.qmt.posterior import limits
+from mcbts_bidsapp.estimation.qmt.priors import coordinates_of, tissue_at
 from mcbts_bidsapp.physics import parameters
 from tests.physics.reference import CASES, protocol_of, tissue_of
 

@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 
 from benchmarks.spins import magnitudes, tissue
-from mcbts_bidsapp.estimation.clipping import clipped_echoes
-from mcbts_bidsapp.estimation.echo_train import EchoTrain
-from mcbts_bidsapp.estimation.inversion import Inversion
-from mcbts_bidsapp.estimation.myelin_limits import protocol_limits
 from mcbts_bidsapp.estimation.options import SpectrumSettings
-from mcbts_bidsapp.estimation.spin_echo import SpinEchoStatus, fit_scan
-from mcbts_bidsapp.estimation.spin_echo_warnings import warn_of
+from mcbts_bidsapp.estimation.t2.clipping import clipped_echoes
+from mcbts_bidsapp.estimation.t2.echo_train import EchoTrain
+from mcbts_bidsapp.estimation.t2.inversion import Inversion
+from mcbts_bidsapp.estimation.t2.myelin_limits import protocol_limits
+from mcbts_bidsapp.estimation.t2.spin_echo import SpinEchoStatus, fit_scan
+from mcbts_bidsapp.estimation.t2.warnings import warn_of
 from mcbts_bidsapp.physics.slice_profile import SliceProfile
 
 WHITE = tissue(b1=0.9)

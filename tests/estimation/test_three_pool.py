@@ -10,7 +10,7 @@ from scipy.linalg import expm
 from benchmarks import plain
 from benchmarks.voxels import PROTOCOL, SIGMA, brain_voxels, uniform_voxels
 from mcbts_bidsapp import Prior, Priors, Protocol, Series, fit_three_pool, signal
-from mcbts_bidsapp.estimation.priors import tissue_at
+from mcbts_bidsapp.estimation.qmt.priors import tissue_at
 from mcbts_bidsapp.estimation.status import FAILED, Status
 from mcbts_bidsapp.physics.published import BRAIN_REGIONS
 from mcbts_bidsapp.physics.tissue import PARAMETERS

@@ -7,8 +7,8 @@ from scipy import stats
 from mcbts_bidsapp.formats.tables import write_table
 from mcbts_bidsapp.group.analysis import analyse
 from mcbts_bidsapp.inputs.participants import read_traits
-from mcbts_bidsapp.outputs.maps import TABULATED
-from mcbts_bidsapp.outputs.names import STATISTICS_COLUMNS
+from mcbts_bidsapp.outputs.derivatives.maps import TABULATED
+from mcbts_bidsapp.outputs.derivatives.names import STATISTICS_COLUMNS
 from tests.helpers import copy_subject
 from tests.outputs.tools import reseal
 

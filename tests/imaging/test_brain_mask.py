@@ -6,8 +6,8 @@ from scipy import ndimage
 
 from mcbts_bidsapp import Protocol, signal
 from mcbts_bidsapp.formats.images import load_volume
-from mcbts_bidsapp.imaging import brain_mask
-from mcbts_bidsapp.imaging.brain_mask import find_brain
+from mcbts_bidsapp.imaging.brain import mask as brain_mask
+from mcbts_bidsapp.imaging.brain.mask import find_brain
 from mcbts_bidsapp.imaging.volume import Grid, Volume, transformed
 from mcbts_bidsapp.inputs.scans import Entities, ScanSet
 from mcbts_bidsapp.studies.phantom.brain import brain_anatomy

@@ -7,12 +7,12 @@ import pytest
 from benchmarks.scoring import read
 from mcbts_bidsapp import Protocol, signal
 from mcbts_bidsapp.estimation.status import Status
-from mcbts_bidsapp.imaging.cartilage import DEPTHS, UNKNOWN
-from mcbts_bidsapp.imaging.knee import PARTS, cartilage_names
-from mcbts_bidsapp.imaging.knee_regions import divide_cartilage
-from mcbts_bidsapp.imaging.motion import Motion
-from mcbts_bidsapp.imaging.regions import separate
-from mcbts_bidsapp.imaging.rigid import register_other_scan
+from mcbts_bidsapp.imaging.brain.regions import separate
+from mcbts_bidsapp.imaging.knee.cartilage import DEPTHS, UNKNOWN
+from mcbts_bidsapp.imaging.knee.labels import PARTS, cartilage_names
+from mcbts_bidsapp.imaging.knee.regions import divide_cartilage
+from mcbts_bidsapp.imaging.registration.motion import Motion
+from mcbts_bidsapp.imaging.registration.rigid import register_other_scan
 from mcbts_bidsapp.imaging.sampling import sample
 from mcbts_bidsapp.imaging.volume import Volume
 from mcbts_bidsapp.studies.phantom.subject import rigid_move

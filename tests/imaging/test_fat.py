@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mcbts_bidsapp import Protocol, signal
-from mcbts_bidsapp.imaging.fat import noise_beside_fat, without_beat
+from mcbts_bidsapp.imaging.corrections.fat import noise_beside_fat, without_beat
 from mcbts_bidsapp.imaging.noise import noise_map
 from mcbts_bidsapp.imaging.volume import Volume
 from mcbts_bidsapp.physics.published import KNEE_REGIONS

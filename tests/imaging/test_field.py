@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from mcbts_bidsapp import Protocol, signal
-from mcbts_bidsapp.imaging.field import Field
+from mcbts_bidsapp.imaging.corrections.b0 import Field
 from mcbts_bidsapp.imaging.volume import Volume
 from mcbts_bidsapp.physics.published import BRAIN_REGIONS
 

@@ -3,8 +3,8 @@ import pytest
 
 from mcbts_bidsapp.formats.images import load_volume
 from mcbts_bidsapp.imaging.mask import foreground_mask
-from mcbts_bidsapp.imaging.motion import Motion, realigned
-from mcbts_bidsapp.imaging.rigid import register_rigidly
+from mcbts_bidsapp.imaging.registration.motion import Motion, realigned
+from mcbts_bidsapp.imaging.registration.rigid import register_rigidly
 from mcbts_bidsapp.imaging.sampling import onto
 from mcbts_bidsapp.imaging.volume import Grid, Volume, transformed
 from mcbts_bidsapp.studies.phantom.subject import rigid_move

@@ -5,8 +5,8 @@ import pytest
 from scipy import ndimage
 
 from mcbts_bidsapp import Protocol, signal
+from mcbts_bidsapp.imaging.adaptive_smoothing import Curves, pool
 from mcbts_bidsapp.imaging.noise import noise_map
-from mcbts_bidsapp.imaging.pooling import Curves, pool
 from mcbts_bidsapp.imaging.volume import Volume
 from mcbts_bidsapp.physics.published import BRAIN_REGIONS
 

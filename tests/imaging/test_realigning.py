@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from mcbts_bidsapp.imaging.motion import Motion, realigned
+from mcbts_bidsapp.imaging.registration.motion import Motion, realigned
 from mcbts_bidsapp.imaging.volume import Volume
 
 

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from mcbts_bidsapp.formats.images import load_volume
-from mcbts_bidsapp.imaging.bundled_template import bundled_template
-from mcbts_bidsapp.imaging.regions import paper_regions
+from mcbts_bidsapp.imaging.brain.regions import paper_regions
+from mcbts_bidsapp.imaging.brain.shapes import GREY, NEITHER, WHITE
+from mcbts_bidsapp.imaging.brain.template import bundled_template
 from mcbts_bidsapp.imaging.sampling import sample
-from mcbts_bidsapp.imaging.shapes import GREY, NEITHER, WHITE
 
 ATLASES = Path("/usr/share/mricron/templates")
 JHU, AAL, HARVARD_OXFORD = (

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.signal import windows
 
-from mcbts_bidsapp.imaging.ringing import Spectrum, drop_spikes, noise_left, tapered
+from mcbts_bidsapp.imaging.corrections.gibbs import Spectrum, drop_spikes, noise_left, tapered
 from mcbts_bidsapp.imaging.volume import Volume
 
 SIZE, TIMES = 40, 0.003 * np.arange(1, 9)

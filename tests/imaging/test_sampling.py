@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from mcbts_bidsapp.imaging.affine import read_linearly
+from mcbts_bidsapp.imaging.registration.affine import read_linearly
 from mcbts_bidsapp.imaging.sampling import coverage, onto, smoothed
 from mcbts_bidsapp.imaging.volume import Grid, Volume
 

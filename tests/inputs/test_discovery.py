@@ -15,9 +15,9 @@ from hypothesis import strategies as st
 
 from mcbts_bidsapp import Protocol, Pulse, Series
 from mcbts_bidsapp.errors import DataError
-from mcbts_bidsapp.inputs.discovery import find_scan_sets
-from mcbts_bidsapp.inputs.fields import SEQUENCE_FIELDS
-from mcbts_bidsapp.inputs.index import Selection, SubjectIndex
+from mcbts_bidsapp.inputs.bids.discovery import find_scan_sets
+from mcbts_bidsapp.inputs.bids.index import Selection, SubjectIndex
+from mcbts_bidsapp.inputs.settings.fields import SEQUENCE_FIELDS
 from tests.helpers import Dataset, save
 
 PULSE = Pulse(4000, 0.008, 5.93)

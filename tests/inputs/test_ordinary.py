@@ -9,8 +9,12 @@ import pytest
 
 from mcbts_bidsapp import Protocol, Pulse, Series
 from mcbts_bidsapp.errors import DataError
-from mcbts_bidsapp.inputs.discovery import find_scan_sets, survey
-from mcbts_bidsapp.inputs.protocol_file import format_protocol, read_protocol, read_protocol_values
+from mcbts_bidsapp.inputs.bids.discovery import find_scan_sets, survey
+from mcbts_bidsapp.inputs.settings.protocol_file import (
+    format_protocol,
+    read_protocol,
+    read_protocol_values,
+)
 from tests.helpers import Dataset, measured_head, save
 
 PULSE = {"MTOffsetFrequency": 2000, "MTPulseDuration": 0.004, "MTPulseB1RMS": 4.68}
@@ -170,7 +174,7 @@ def test_the_measured_head(shared_data, tmp_path):
 
 
 def test_the_manuals_worked_example(tmp_path):
-    page = (Path(__file__).parents[2] / "docs" / "input.md").read_text()
+    page = (Path(__file__).parents[2] / "docs" / "reference/input.md").read_text()
     names = {}
     exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
     # Both integrals of a Gaussian that is cut at three standard deviations have closed forms.

@@ -10,7 +10,7 @@ import pytest
 
 from mcbts_bidsapp.cli.boutiques import descriptor
 from mcbts_bidsapp.cli.parser import build_parser
-from mcbts_bidsapp.inputs.discovery import find_scan_sets
+from mcbts_bidsapp.inputs.bids.discovery import find_scan_sets
 from tests.helpers import validator_errors
 
 ROOT = Path(__file__).parents[2]
@@ -27,7 +27,7 @@ def test_the_descriptor_has_what_the_execution_specification_requires():
 
 
 def test_the_manuals_inherited_sidecar_is_valid_bids(slab):
-    page = (ROOT / "docs" / "input.md").read_text()
+    page = (ROOT / "docs" / "reference/input.md").read_text()
     name, text = re.search(r"`study/(\S+\.json)`.*?```json\n(.*?)```", page, re.DOTALL).groups()
     (before,) = find_scan_sets(slab.root, "01")
     slab.edit("mt-on", drop=json.loads(text))

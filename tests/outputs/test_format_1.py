@@ -5,7 +5,7 @@ import shutil
 import pandas as pd
 import pytest
 
-from mcbts_bidsapp.outputs.ledger import Ledger
+from mcbts_bidsapp.outputs.provenance.manifest import Ledger
 from tests.outputs.tools import SCAN_SETS, Study, edit_json, visible
 
 

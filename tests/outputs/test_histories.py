@@ -6,7 +6,7 @@ from contextlib import nullcontext
 
 import pytest
 
-from mcbts_bidsapp.outputs.ledger import Ledger
+from mcbts_bidsapp.outputs.provenance.manifest import Ledger
 from tests.outputs.tools import SCAN_SETS, edit_image, killed_after, visible
 
 STEPS = 20

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from mcbts_bidsapp.errors import UsageError
-from mcbts_bidsapp.outputs.identity import check_same_dataset
+from mcbts_bidsapp.outputs.provenance.identity import check_same_dataset
 from tests.outputs.tools import Study, edit_image, edit_json, visible
 
 

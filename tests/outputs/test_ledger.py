@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from mcbts_bidsapp.outputs.ledger import Ledger
+from mcbts_bidsapp.outputs.provenance.manifest import Ledger
 from mcbts_bidsapp.workflows import fingerprint, participant
 from tests.outputs.tools import SCAN_SETS, edit_image, edit_json, killed_after, visible
 

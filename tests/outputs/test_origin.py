@@ -7,7 +7,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from mcbts_bidsapp.outputs import digests
+from mcbts_bidsapp.outputs.provenance import digests
 from mcbts_bidsapp.workflows import participant
 from tests.helpers import save
 from tests.outputs.tools import SCAN_SETS, edit_image, edit_json, reseal

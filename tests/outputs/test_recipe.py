@@ -10,10 +10,10 @@ import pytest
 from mcbts_bidsapp.errors import UsageError
 from mcbts_bidsapp.group.kinds import sort_into_kinds
 from mcbts_bidsapp.inputs import scans
-from mcbts_bidsapp.inputs.discovery import find_scan_sets
-from mcbts_bidsapp.outputs.digests import Digests
-from mcbts_bidsapp.outputs.origin import RawSubject
-from mcbts_bidsapp.outputs.recipe import FACTORS, INERT
+from mcbts_bidsapp.inputs.bids.discovery import find_scan_sets
+from mcbts_bidsapp.outputs.provenance.digests import Digests
+from mcbts_bidsapp.outputs.provenance.fingerprint import FACTORS, INERT
+from mcbts_bidsapp.outputs.provenance.origin import RawSubject
 from mcbts_bidsapp.workflows.fingerprint import planned_entry
 from mcbts_bidsapp.workflows.settings import Settings
 from tests.helpers import save

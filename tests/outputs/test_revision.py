@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from mcbts_bidsapp.estimation.options import MODELS
-from mcbts_bidsapp.outputs import revision
+from mcbts_bidsapp.outputs.provenance import revision
 from tests.helpers import mcbts
 
 STORED = Path(__file__).with_name("revision.json")

@@ -13,9 +13,9 @@ import pandas as pd
 import pytest
 
 from mcbts_bidsapp.group.study import gather_study
-from mcbts_bidsapp.outputs import names
-from mcbts_bidsapp.outputs.ledger import Ledger
-from mcbts_bidsapp.outputs.writer import Writer
+from mcbts_bidsapp.outputs.derivatives import names
+from mcbts_bidsapp.outputs.derivatives.writer import Writer
+from mcbts_bidsapp.outputs.provenance.manifest import Ledger
 from tests.helpers import mcbts, save
 
 SCAN_SETS = ["sub-01_ses-1", "sub-01_ses-2", "sub-02_ses-1"]  # the second has no spin echoes

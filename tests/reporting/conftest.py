@@ -3,7 +3,7 @@ import shutil
 import pytest
 
 from mcbts_bidsapp.inputs.scans import Entities
-from mcbts_bidsapp.outputs.results import Results
+from mcbts_bidsapp.outputs.derivatives.results import Results
 from tests.helpers import mcbts
 
 

@@ -7,10 +7,10 @@ import pytest
 from PIL import Image
 
 from mcbts_bidsapp.formats.images import load_volume
-from mcbts_bidsapp.outputs.maps import NOISE_MAP, THREE_POOL_MAPS
-from mcbts_bidsapp.reporting.curves import lines_of, voxel_curves
-from mcbts_bidsapp.reporting.pictures import Pictures
-from mcbts_bidsapp.reporting.subject import write_subject_report
+from mcbts_bidsapp.outputs.derivatives.maps import NOISE_MAP, THREE_POOL_MAPS
+from mcbts_bidsapp.reporting.subject.curves import lines_of, voxel_curves
+from mcbts_bidsapp.reporting.subject.pictures import Pictures
+from mcbts_bidsapp.reporting.subject.report import write_subject_report
 from tests.helpers import Dataset, copy_subject, mcbts, mcbts_tools, save
 
 

@@ -5,7 +5,7 @@ from copy import deepcopy
 
 import pytest
 
-from mcbts_bidsapp.reporting.methods import describe_methods
+from mcbts_bidsapp.reporting.subject.methods import describe_methods
 
 BEFORE = {"MTPulsePosition": "BEFORE", "MTPulseGap": 0.001}
 

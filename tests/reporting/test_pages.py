@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from mcbts_bidsapp.outputs.maps import THREE_POOL_MAPS
-from mcbts_bidsapp.reporting.pictures import Pictures
-from mcbts_bidsapp.reporting.subject import write_subject_report
+from mcbts_bidsapp.outputs.derivatives.maps import THREE_POOL_MAPS
+from mcbts_bidsapp.reporting.subject.pictures import Pictures
+from mcbts_bidsapp.reporting.subject.report import write_subject_report
 from tests.helpers import copy_subject, mcbts, save
 from tests.reporting.pictures import pixels
 

@@ -1,7 +1,7 @@
 import pandas as pd
 import pytest
 
-from mcbts_bidsapp.reporting.spin_echo import by_region
+from mcbts_bidsapp.reporting.subject.spin_echo import by_region
 
 COLUMNS = ["region", "parameter", "mean", "se_noise", "se_prior"]
 TABLE = pd.DataFrame(

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from mcbts_bidsapp.reporting.comparison import error_tables, region_tables
+from mcbts_bidsapp.reporting.subject.comparison import error_tables, region_tables
 
 
 def statistics(*regions, parameters=("f_restricted",), **changes):

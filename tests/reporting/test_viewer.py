@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 from nibabel import orientations
 
-from mcbts_bidsapp.outputs.maps import THREE_POOL_MAPS
-from mcbts_bidsapp.outputs.names import RECORD
-from mcbts_bidsapp.reporting import subject
-from mcbts_bidsapp.reporting.pictures import Pictures
-from mcbts_bidsapp.reporting.viewer import viewer_content
+from mcbts_bidsapp.outputs.derivatives.maps import THREE_POOL_MAPS
+from mcbts_bidsapp.outputs.derivatives.names import RECORD
+from mcbts_bidsapp.reporting.subject import report as subject
+from mcbts_bidsapp.reporting.subject.pictures import Pictures
+from mcbts_bidsapp.reporting.subject.viewer import viewer_content
 from tests.reporting.pictures import pixels
 
 # A cube of 120 mm about the origin, so that each plane fills its canvas.

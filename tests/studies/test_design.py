@@ -6,7 +6,7 @@ import pytest
 
 from benchmarks.scoring import Score
 from mcbts_bidsapp import Protocol
-from mcbts_bidsapp.inputs.protocol_file import format_protocol, read_protocol
+from mcbts_bidsapp.inputs.settings.protocol_file import format_protocol, read_protocol
 from mcbts_bidsapp.studies.validation.ordinary import HMRI_STYLE
 from tests.helpers import Dataset, mcbts, mcbts_tools
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from mcbts_bidsapp import Protocol, Pulse, Series, signal
-from mcbts_bidsapp.cli.tools_parser import build_parser
-from mcbts_bidsapp.cli.tools_phantom import phantom_settings
+from mcbts_bidsapp.cli.commands.phantom import phantom_settings
+from mcbts_bidsapp.cli.tools import build_parser
 from mcbts_bidsapp.physics.bloch import Simulator, Surroundings
 from mcbts_bidsapp.studies.phantom.brain import brain_anatomy
 from mcbts_bidsapp.studies.phantom.dataset import PhantomSettings, draw_subject, write_phantom

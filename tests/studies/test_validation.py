@@ -8,7 +8,7 @@ import pytest
 
 from benchmarks.plain import fit_voxel
 from mcbts_bidsapp import Priors, Protocol, signal
-from mcbts_bidsapp.estimation.priors import tissue_at
+from mcbts_bidsapp.estimation.qmt.priors import tissue_at
 from mcbts_bidsapp.physics.published import BRAIN_REGIONS
 from tests.helpers import mcbts_tools
 

@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from benchmarks.measured import head_medians, qmt_slice
 from benchmarks.scoring import Score, read, with_the_pairs_phase_only
-from mcbts_bidsapp.imaging.regions import SHAPES
+from mcbts_bidsapp.imaging.brain.regions import SHAPES
 from mcbts_bidsapp.imaging.volume import Grid
 from mcbts_bidsapp.studies.phantom.dataset import PhantomSettings, draw_subject, write_phantom
 from mcbts_bidsapp.workflows.placing import Placer

@@ -15,7 +15,7 @@ import pandas as pd
 import pytest
 
 from mcbts_bidsapp.formats.tables import write_table
-from mcbts_bidsapp.outputs.names import DEPTH_TABLE, STATISTICS_COLUMNS
+from mcbts_bidsapp.outputs.derivatives.names import DEPTH_TABLE, STATISTICS_COLUMNS
 from mcbts_bidsapp.studies.phantom.dataset import write_phantom
 from tests.group.studies import (
     cohort,

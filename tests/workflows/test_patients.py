@@ -10,12 +10,12 @@ from scipy import ndimage
 
 from benchmarks.scoring import read
 from mcbts_bidsapp.formats.images import load_volume, read_grid
-from mcbts_bidsapp.imaging.brain_mask import find_brain
-from mcbts_bidsapp.imaging.bundled_template import coarse_template
-from mcbts_bidsapp.imaging.regions import MILLILITRES, PAPER_REGIONS
+from mcbts_bidsapp.imaging.brain.mask import find_brain
+from mcbts_bidsapp.imaging.brain.regions import MILLILITRES, PAPER_REGIONS
+from mcbts_bidsapp.imaging.brain.template import coarse_template
 from mcbts_bidsapp.imaging.sampling import onto, weighted_mean
 from mcbts_bidsapp.imaging.volume import transformed
-from mcbts_bidsapp.reporting.depth import depth_profiles
+from mcbts_bidsapp.reporting.subject.depth import depth_profiles
 from mcbts_bidsapp.studies.phantom.dataset import PhantomSettings, draw_subject, write_phantom
 from mcbts_bidsapp.studies.phantom.subject import rigid_move
 from tests.helpers import mcbts, record, save, write_scan

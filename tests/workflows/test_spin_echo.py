@@ -9,8 +9,8 @@ import pytest
 
 from benchmarks.spins import magnitudes, tissue
 from mcbts_bidsapp.inputs.scans import Entities
-from mcbts_bidsapp.outputs.results import Results
-from mcbts_bidsapp.reporting.subject import write_subject_report
+from mcbts_bidsapp.outputs.derivatives.results import Results
+from mcbts_bidsapp.reporting.subject.report import write_subject_report
 from tests.helpers import mcbts, record, save
 
 pytestmark = pytest.mark.usefixtures("module_without_reports")

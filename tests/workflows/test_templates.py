@@ -11,7 +11,7 @@ import pytest
 import requests
 
 from benchmarks.scoring import read
-from mcbts_bidsapp.imaging.bundled_template import bundled_template
+from mcbts_bidsapp.imaging.brain.template import bundled_template
 from mcbts_bidsapp.imaging.sampling import onto
 from mcbts_bidsapp.inputs.templates import find_targets
 from tests.helpers import copy_subject, mcbts, mcbts_tools, record, save, validator_errors

@@ -7,11 +7,11 @@ import pandas as pd
 
 from ...errors import UsageError
 from ...formats.atomic import write_text
-from ...inputs.protocol_file import format_protocol
-from ...outputs.folder import make_folder
+from ...inputs.settings.protocol_file import format_protocol
+from ...outputs.derivatives.folder import make_folder
 from ...physics.protocol import Protocol
 from ...progress import stage
-from ...reporting.design import write_design_report
+from ...reporting.studies.design import write_design_report
 from ..simulation import write_tables
 from .precision import Scenario
 from .search import Limits, noise_factor, rf_power, scan_time, search

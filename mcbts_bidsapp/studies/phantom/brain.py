@@ -6,9 +6,9 @@ from functools import cache
 import numpy as np
 from scipy import ndimage
 
-from ...imaging.bundled_template import bundled_template
+from ...imaging.brain.shapes import may_be_cortex
+from ...imaging.brain.template import bundled_template
 from ...imaging.sampling import onto, sample, smoothed
-from ...imaging.shapes import may_be_cortex
 from ...imaging.volume import Volume
 from ...physics.published import BRAIN_REGIONS
 from .anatomy import BONE, FAT, FLUID, MUSCLE, Anatomy, Material, inside

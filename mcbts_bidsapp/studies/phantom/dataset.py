@@ -10,7 +10,7 @@ from ... import __version__
 from ...errors import CannotCreateError, UsageError
 from ...formats.atomic import write_json, write_text
 from ...inputs.scans import Entities
-from ...outputs.folder import BIDS_VERSION, make_folder
+from ...outputs.derivatives.folder import BIDS_VERSION, make_folder
 from ...physics.bloch import water_alone
 from ...physics.tissue import Tissue
 from .anatomy import Material

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...formats.atomic import write_json, write_text, write_volume
 from ...imaging.volume import Volume
-from ...outputs.maps import B0_MAP, B1_MAP, NNLS_MAPS, THREE_POOL_MAPS, Map
+from ...outputs.derivatives.maps import B0_MAP, B1_MAP, NNLS_MAPS, THREE_POOL_MAPS, Map
 from .scanner import View, spin_echo_amplitude
 from .scene import Scene
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from ...formats.atomic import write_json, write_volume
 from ...imaging.volume import Grid, Volume
-from ...inputs.protocol_file import sidecar_values
 from ...inputs.scans import Entities
+from ...inputs.settings.protocol_file import sidecar_values
 from ...physics.protocol import Series
 from ..simulation import as_scanned
 from .anatomy import Anatomy

@@ -6,8 +6,8 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from ...estimation.priors import Priors
-from ...estimation.three_pool import ThreePoolFit, fit_three_pool
+from ...estimation.qmt.priors import Priors
+from ...estimation.qmt.three_pool import ThreePoolFit, fit_three_pool
 from ...physics.bloch import Simulator
 from ...physics.parameters import parameters_in
 from ...physics.published import NOISE_AT_SNR, SIMULATED_TISSUE

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from ...estimation.priors import Priors
-from ...estimation.three_pool import fit_three_pool
+from ...estimation.qmt.priors import Priors
+from ...estimation.qmt.three_pool import fit_three_pool
 from ...physics.bloch import Simulator, Surroundings
 from ...physics.protocol import Protocol, Pulse, Series
 from ...physics.published import BRAIN_REGIONS

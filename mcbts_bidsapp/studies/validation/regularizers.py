@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ...estimation.options import REGULARIZERS
-from ...estimation.t2_spectrum import fit_t2_spectrum
+from ...estimation.t2.spectrum import fit_t2_spectrum
 from ...physics.phase_graph import spin_echo_decay
 from ..simulation import with_noise
 from .settings import ValidationSettings

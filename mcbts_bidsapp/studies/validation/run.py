@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-from ...inputs.protocol_file import format_protocol
-from ...outputs.folder import make_folder
+from ...inputs.settings.protocol_file import format_protocol
+from ...outputs.derivatives.folder import make_folder
 from ...progress import stage
-from ...reporting.validation import write_validation_report
+from ...reporting.studies.validation import write_validation_report
 from ..simulation import write_tables
 from . import closed_form, identifiability, monte_carlo, ordinary, regularizers, sensitivity
 from .settings import ValidationSettings

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ...estimation.three_pool import fit_three_pool
+from ...estimation.qmt.three_pool import fit_three_pool
 from ...physics.lineshape import SUPER_LORENTZIAN
 from ...physics.parameters import parameters_in
 from ...physics.protocol import Protocol, Series

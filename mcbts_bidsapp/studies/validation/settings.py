@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ...estimation.options import DEFAULT_SERIES_GAIN
-from ...estimation.priors import Priors
+from ...estimation.qmt.priors import Priors
 from ...physics.protocol import Protocol
 from ...physics.published import BRAIN_REGIONS, KNEE_REGIONS
 from ...physics.tissue import Tissue

@@ -1,0 +1,1 @@
+"""The commands of `mcbts-tools`, a file each: its options and what it runs."""

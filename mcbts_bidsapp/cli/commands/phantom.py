@@ -1,0 +1,157 @@
+"""Write a simulated BIDS dataset with known truth."""
+
+import argparse
+import logging
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any
+
+from ...errors import UsageError
+from ...studies.phantom.effects import (
+    CHANGEABLE,
+    EFFECTS,
+    FILTERS,
+    USUAL_PHASE_ERROR,
+    USUAL_SPOILING,
+)
+from ..arguments import Number, add_option
+from .simulation import (
+    add_noise_option,
+    add_simulation_options,
+    chosen_protocol,
+)
+
+if TYPE_CHECKING:
+    from ...physics.protocol import Protocol
+    from ...studies.phantom.settings import PhantomSettings
+
+log = logging.getLogger(__name__)
+
+# Flag, help, range, default, and what the number is.
+_NUMBERS = (
+    ("--motion", "moves two series and the GRASE by so many mm and degrees", (0, 20), 0.0, "MM"),
+    ("--tilt", "turns each subject away from the template", (0, 45), 3.0, "DEGREES"),
+    ("--warp", "deforms each subject smoothly", (0, 8), 1.5, "MM"),
+    ("--atrophy", "thins the cortex", (0, 4), 0.0, "MM"),
+    ("--ventricles", "moves their walls outwards", (0, 12), 0.0, "MM"),
+    ("--skull", "its thickness", (1, 12), 5.5, "MM"),
+    (
+        "--group-effect",
+        "the relative change of the fast and restricted fractions in group b",
+        (-0.5, 0.5),
+        0.0,
+        "FRACTION",
+    ),
+)
+
+
+def add_options(parser: Any) -> None:
+    add_simulation_options(parser)
+    add_noise_option(parser, least=0, usual=0.0018)
+    add_option(
+        parser,
+        "--anatomy",
+        "a head with GRASE, or a knee with cartilage labels",
+        choices=("brain", "knee"),
+        default="brain",
+    )
+    add_option(parser, "--subjects", "how many", type=Number(int, 1), default=1, metavar="N")
+    add_option(parser, "--sessions", "per subject", type=Number(int, 1), default=1, metavar="N")
+    add_option(
+        parser,
+        "--resolution",
+        "one number, or two in plane and the slice (default: 3 for brain, 1 1 3 for knee)",
+        nargs="+",
+        type=Number(float, 0.5, 10),
+        metavar="MM",
+    )
+    for flag, help, limits, usual, unit in _NUMBERS:
+        add_option(parser, flag, help, type=Number(float, *limits), default=usual, metavar=unit)
+    add_option(
+        parser, "--lesions", "add four white matter lesions, 4 to 12 mm across", action="store_true"
+    )
+    add_option(parser, "--no-spin-echo", "leave out the GRASE", action="store_true")
+    add_option(
+        parser,
+        "--noise-seed",
+        "repeats the scan of --seed with new noise only",
+        type=Number(int, 0),
+        metavar="N",
+    )
+    for flag, help, number in (
+        ("--set-tissue", "of brain tissue or cartilage, as in t2star_fast=0.008", "VALUE"),
+        ("--scale-tissue", "likewise by a factor, as in k_slow_fast=0.25", "FACTOR"),
+    ):
+        add_option(parser, flag, help, nargs="+", type=_assignment, metavar=f"NAME={number}")
+    _add_scanner_options(parser.add_argument_group("what a real scanner adds"))
+
+
+def _add_scanner_options(group: Any) -> None:
+    listed = "; ".join(f"{name} ({meaning})" for name, meaning in EFFECTS.items())
+    names = {"nargs": "+", "metavar": "NAME"}
+    add_option(group, "--effects", f"all, or any of: {listed}", choices=("all", *EFFECTS), **names)
+    add_option(group, "--without", "effects to leave out of those", choices=EFFECTS, **names)
+    add_option(
+        group,
+        "--phase-error",
+        f"turns that effect on, with this RMS (otherwise {USUAL_PHASE_ERROR})",
+        type=Number(float, 0, 1),
+        metavar="RADIANS",
+    )
+    add_option(
+        group,
+        "--spoiling",
+        "turns that effect on, with this RF increment and gradient moment in mT·s/m (otherwise "
+        "{:g} and {:g})".format(*USUAL_SPOILING),
+        nargs=2,
+        type=Number(float, 0, 360),
+        metavar=("DEGREES", "MOMENT"),
+    )
+    add_option(group, "--scanner-filter", "of k-space, noise included", choices=FILTERS)
+    add_option(
+        group,
+        "--phase",
+        "the series that have it (default: all if there are effects, else the offset pair)",
+        choices=("pair", "all"),
+    )
+    add_option(group, "--phase-sign", "vendors differ", type=int, choices=(1, -1), default=1)
+
+
+def _assignment(text: str) -> tuple[str, float]:
+    name, equals, number = text.partition("=")
+    if not equals or name not in CHANGEABLE:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not NAME=NUMBER with one of {', '.join(CHANGEABLE)}"
+        )
+    return name, Number(float, 1e-4, 1e3)(number)
+
+
+def phantom_settings(
+    arguments: argparse.Namespace, protocol: "Protocol | None"
+) -> "PhantomSettings":
+    from ...studies.phantom.settings import PhantomSettings
+
+    if len(arguments.resolution) not in (0, 1, 3):
+        raise UsageError("--resolution takes one number, or three: two in plane and the slice.")
+    effects = set(EFFECTS if "all" in arguments.effects else arguments.effects)
+    sized = {"phase-error": arguments.phase_error, "spoiling": arguments.spoiling}
+    effects |= {name for name, size in sized.items() if size is not None}
+    given: dict[str, Any] = vars(arguments) | {
+        "protocol": protocol,
+        "resolution": tuple(arguments.resolution),
+        "spin_echo": not arguments.no_spin_echo,
+        "effects": frozenset(effects - set(arguments.without)),
+        "spoiling": arguments.spoiling and tuple(arguments.spoiling),
+        "tissue_values": dict(arguments.set_tissue),
+        "tissue_factors": dict(arguments.scale_tissue),
+    }
+    names = (field.name for field in fields(PhantomSettings))
+    return PhantomSettings(**{name: given[name] for name in names if given.get(name) is not None})
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from ...studies.phantom.dataset import write_phantom
+
+    write_phantom(
+        arguments.output_dir, phantom_settings(arguments, chosen_protocol(arguments.protocol))
+    )
+    log.info("The simulated dataset is %s", arguments.output_dir)

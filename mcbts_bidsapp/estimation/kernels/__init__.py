@@ -1,1 +1,0 @@
-"""Compiled inner loops. Each is tested against a plain NumPy or SciPy counterpart."""

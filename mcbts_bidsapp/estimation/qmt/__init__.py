@@ -1,0 +1,1 @@
+"""Quantitative magnetization transfer (qMT): the two- and three-pool fits."""

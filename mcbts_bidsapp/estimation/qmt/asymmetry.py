@@ -1,0 +1,110 @@
+"""MT asymmetry: how much brighter a series is at the negative offset than at the positive one."""
+
+import numpy as np
+
+from ...physics.protocol import Protocol
+from ...physics.steady_state import signal
+from ...physics.tissue import Tissue
+from ..regional import Measured
+from .mean_errors import MeanErrors
+
+_FARTHEST = 600.0  # Hz; twice what brain shows at 3 T
+_GROUPS = 30
+_LEAST_CONTRAST = 0.1  # the SD of the voxels' saturation, over the typical tissue's
+
+
+def _twins(protocol: Protocol, opposite: int) -> tuple[list[int], list[int]]:
+    """The points that a series shares with its twin at the other offset: its own, and theirs."""
+    own = protocol.series[opposite]
+    assert own.pulse
+    for series, points in zip(protocol.series, protocol.slices, strict=True):
+        alike = (series.flip_angle, series.repetition_time) == (own.flip_angle, own.repetition_time)
+        if alike and series.at_opposite_offset().pulse == own.pulse:
+            _, mine, theirs = np.intersect1d(own.echo_times, series.echo_times, return_indices=True)
+            return list(protocol.slices[opposite].start + mine), list(points.start + theirs)
+    return [], []
+
+
+def symmetric_factors(
+    signals: np.ndarray, protocol: Protocol, first: int, tissue: Tissue
+) -> tuple[np.ndarray, float, float]:
+    """What makes the signals those of a line centred on water, and its centre and SD in hertz.
+
+    The series from `first` on are opposites, and get their twins' gain too. A gain scales every
+    voxel alike, while an asymmetry grows with a voxel's saturation, as it would in `tissue`.
+    """
+    factors = np.ones_like(signals)
+    model = signal(tissue, protocol, model="extended")[None]
+    moved = protocol.with_offsets_raised(1.0)
+    per_hertz = np.log(signal(tissue, moved, model="extended") / model)  # of a lower centre
+    own, twin = _twins(protocol, first)
+    with np.errstate(all="ignore"):
+        saturation = _saturation(signals, protocol, first) / _saturation(model, protocol, first)
+        ratios = np.log(signals[:, own].sum(axis=1) / signals[:, twin].sum(axis=1))
+        slope, error = _slope(saturation, ratios)
+    per_centre = -(per_hertz[0, own] - per_hertz[0, twin]).mean()
+    centre = float(np.clip(slope / per_centre, -_FARTHEST, _FARTHEST))
+    factors += np.nan_to_num(saturation).clip(0, 2)[:, None] * (centre * per_hertz).astype("f4")
+    for index in range(first, len(protocol.series)):
+        mine, theirs = ((signals[:, at] * factors[:, at]).sum(1) for at in _twins(protocol, index))
+        if (known := (mine > 0) & (theirs > 0)).any():
+            factors[:, protocol.slices[index]] /= np.median(mine[known] / theirs[known])
+    return factors, centre, abs(float(np.nan_to_num(error / per_centre)))
+
+
+def _saturation(signals: np.ndarray, protocol: Protocol, opposite: int) -> np.ndarray:
+    """What the pulse takes from the pair's mean, against the baseline that is nearest in flip."""
+    own, twin = _twins(protocol, opposite)
+    times, flip = np.take(protocol.echo_times, own), protocol.series[opposite].flip_angle
+    plain, points = min(
+        (each for each in zip(protocol.series, protocol.slices, strict=True) if not each[0].pulse),
+        key=lambda each: abs(each[0].flip_angle - flip),
+    )
+    if plain.flip_angle != flip or not own:
+        return np.full(len(signals), np.nan, signals.dtype)
+    weights = [
+        np.interp(times, plain.echo_times, row).sum() for row in np.eye(len(plain.echo_times))
+    ]
+    baseline = (signals[:, points] * np.array(weights, signals.dtype)).sum(axis=1)
+    return np.asarray(1 - signals[:, own + twin].sum(axis=1) / 2 / baseline)
+
+
+def _slope(x: np.ndarray, y: np.ndarray) -> tuple[float, float]:
+    """Through the medians of groups along x, shrunk towards 0 where they leave it in doubt.
+
+    Beside it stands its SD from noise.
+    """
+    known = np.flatnonzero(np.isfinite(x + y) & (x > -0.2))
+    if len(known) < 20 * _GROUPS:
+        return 0.0, 0.0
+    groups = np.array_split(known[np.argsort(x[known])], _GROUPS)
+    across, up = (np.array([np.median(each[group]) for group in groups]) for each in (x, y))
+    if across.std() < _LEAST_CONTRAST:
+        return 0.0, 0.0
+    (slope, _), covariance = np.polyfit(across, up, 1, cov=True)
+    kept = slope**2 / (slope**2 + 9 * covariance[0, 0] + 1e-30)
+    scatter = 1.86 * np.median(np.abs(y[known] - np.interp(x[known], across, up)))  # for medians
+    return float(kept * slope), float(kept * scatter / across.std() / np.sqrt(len(known)))
+
+
+def asymmetries(signals: np.ndarray, protocol: Protocol, opposite: int) -> np.ndarray | None:
+    """S(-Δ) / S(+Δ) - 1 in each voxel. None if that series is absent, or has no twin."""
+    if opposite == len(protocol.series) or not all(points := _twins(protocol, opposite)):
+        return None
+    own, twin = (signals[:, each].sum(axis=1) for each in points)
+    pulse = protocol.series[opposite].pulse
+    with np.errstate(all="ignore"):
+        values = (twin / own if pulse and pulse.offset > 0 else own / twin) - 1
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def with_errors(values: np.ndarray, opposite: int, errors: MeanErrors) -> Measured:
+    fitted = errors.fitted
+    twin = _twins(fitted.protocol, opposite)[1]
+
+    def se_noise(voxels: np.ndarray) -> float:
+        relative = errors.wide_sigma[voxels] / fitted.signals[voxels][:, twin].sum(axis=1)
+        return float(np.sqrt(2 * len(twin) * np.mean(relative**2) / len(voxels)))
+
+    # A difference in the two scans' gains would pass for an asymmetry.
+    return Measured(values, se_noise=se_noise, se_prior=lambda _: np.sqrt(2) * fitted.series_gain)

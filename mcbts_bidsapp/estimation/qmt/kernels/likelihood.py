@@ -1,0 +1,105 @@
+"""-2 log likelihood, for any signal model. `estimation.likelihood` is the same in NumPy.
+
+A voxel's rows in `observed` are its magnitudes and the Rician floor squared, in units of the noise
+SD, and then perhaps its phases and their weights (one over their SDs).
+
+Both functions whiten their own points of `slopes` in place, and add to `downhill` the direction in
+which the cost falls. What they allow each series has a closed-form optimum, and adds no unknown.
+"""
+
+import math
+from typing import Any
+
+from ....compiled.decorators import helper
+from ....compiled.lanes import Lanes, spread, stack_array
+from .layout import Acquisition
+
+
+@helper
+def weigh_magnitudes(
+    slopes: Any, acquisition: Acquisition, observed: Any, series_gain: float, downhill: Any
+) -> tuple[Lanes, Lanes]:
+    """The cost Σ_series [Σ_echoes (y - (1 + γ) m)² + (γ / series_gain)²], and its first part.
+
+    The floor lifts a signal s to m = √(s² + floor²), and γ is the series' gain.
+    """
+    starts, points, zero = acquisition.series_starts, len(acquisition.time_of_point), spread(0.0)
+    model = stack_array((points,), zero)
+    lift = stack_array((points,), zero)
+    residual = stack_array((points,), zero)
+    floor_squared, gain_variance = observed[points] + 1e-30, series_gain * series_gain
+    penalty, misfit = zero, zero
+
+    for series in range(len(starts) - 1):
+        echoes = range(starts[series], starts[series + 1])
+        energy, overlap = zero, zero
+        for point in echoes:
+            model[point] = math.sqrt(slopes[0, point] * slopes[0, point] + floor_squared)
+            energy += model[point] * model[point]
+            overlap += model[point] * (observed[point] - model[point])
+        freedom = 1.0 + gain_variance * energy
+        pull = overlap / freedom
+        gain = 1.0 + gain_variance * pull
+        penalty += gain_variance * pull * pull
+        for point in echoes:
+            residual[point] = observed[point] - gain * model[point]
+            misfit += residual[point] * residual[point]
+            lift[point] = gain * slopes[0, point] / model[point]
+        # A free gain is a rank-one term in the series' covariance; this whitens against it.
+        absorbed = gain_variance / (freedom + math.sqrt(freedom))
+        for column in range(len(slopes)):
+            along_model, pulled = zero, zero
+            for point in echoes:
+                slope = lift[point] * slopes[column, point]
+                slopes[column, point] = slope
+                along_model += slope * model[point]
+                pulled += slope * residual[point]
+            downhill[column] += pulled
+            along_model *= absorbed
+            for point in echoes:
+                slopes[column, point] -= along_model * model[point]
+    return misfit + penalty, misfit
+
+
+@helper
+def weigh_phases(slopes: Any, acquisition: Acquisition, observed: Any, downhill: Any) -> Lanes:
+    """The weighted squares of the phases' residuals about a straight line in each series.
+
+    The line takes up B0, drift, the coil's phase and the Bloch-Siegert shift.
+    """
+    starts, points, zero = acquisition.series_starts, len(acquisition.time_of_point), spread(0.0)
+    phases, weights = observed[points + 1 :], observed[2 * points + 1 :]
+    lever, residual = stack_array((points,), zero), stack_array((points,), zero)
+    cost = zero
+    for point in range(points):
+        slopes[0, points + point] = phases[point] - slopes[0, points + point]
+
+    for series in range(len(starts) - 1):
+        echoes = range(starts[series], starts[series + 1])
+        total, moment, inertia = spread(1e-30), zero, spread(1e-30)
+        for point in echoes:
+            time = acquisition.echo_times[acquisition.time_of_point[point]]
+            lever[point] = weights[point] * time
+            total += weights[point] * weights[point]
+            moment += weights[point] * lever[point]
+        over_total = 1.0 / total
+        for point in echoes:
+            lever[point] -= weights[point] * moment * over_total
+            inertia += lever[point] * lever[point]
+        over_inertia = 1.0 / inertia
+
+        for column in range(len(slopes)):  # the first holds the residual
+            row, level, tilt, pulled = slopes[column, points:], zero, zero, zero
+            for point in echoes:
+                row[point] *= weights[point]
+                level += row[point] * weights[point]
+                tilt += row[point] * lever[point]
+            level, tilt = level * over_total, tilt * over_inertia
+            for point in echoes:
+                row[point] -= level * weights[point] + tilt * lever[point]
+                if column == 0:
+                    residual[point], row[point] = row[point], zero
+                    cost += residual[point] * residual[point]
+                pulled += row[point] * residual[point]
+            downhill[column] += pulled
+    return cost

@@ -1,0 +1,110 @@
+"""Checks of a three-pool fit. Each yields a warning for what is implausible."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ...physics.bloch import Simulator
+from ...physics.protocol import Protocol
+from ..bloch_siegert import TransmitField
+from ..status import FAILED, Status
+from .fitted import Fitted
+from .priors import tissue_at
+from .three_pool import fit_three_pool
+
+USUAL_B1 = (0.7, 1.3)  # of the median
+# The relative changes by imperfect spoiling that are worth a warning.
+_SPOILING_MATTERS = {"f_restricted": 0.01, "t1_slow": 0.05}
+
+
+def series_scales(measured: np.ndarray, fitted: np.ndarray, protocol: Protocol) -> list[float]:
+    """How far each series lies above the model, in the median voxel."""
+    return [
+        float(np.median(measured[:, points].sum(axis=1) / fitted[:, points].sum(axis=1))) - 1
+        for points in protocol.slices
+    ]
+
+
+def check_b1(median: float, transmit: TransmitField | None) -> Iterator[str]:
+    if not USUAL_B1[0] <= median <= USUAL_B1[1]:
+        suspects = (
+            "MTPulseB1RMS, MTPulseDuration and the phase's scale" if transmit else "the TB1map"
+        )
+        yield (
+            f"B1+ is implausible: its median is {100 * median:.0f} % of nominal. Every map depends "
+            f"on it, so check {suspects}."
+        )
+    if transmit and transmit.scatter > 0.15:
+        yield (
+            f"B1+ is unreliable: single voxels scatter by {100 * transmit.scatter:.0f} % about the "
+            "smooth field. Check that the phase images are raw and of the same coil combination."
+        )
+    if transmit and transmit.drift is None:
+        yield (
+            "The offset pair has phase at one echo only, so drift cannot be removed. 1 Hz of it "
+            "moves B1+ by about 5 %."
+        )
+
+
+def check_scales(fitted: Fitted, scales: list[float], measured: np.ndarray) -> Iterator[str]:
+    protocol, worst = fitted.protocol, int(np.abs(scales).argmax())
+    if abs(scales[worst]) > max(2 * fitted.series_gain, 0.02):
+        yield (
+            f"The series' scales are implausible: the {protocol.series[worst].label} series is "
+            f"{100 * scales[worst]:+.1f} % from the model, and the fit hides a part of any such "
+            "error. Check that all series share one receiver gain and image scaling, and their "
+            "FlipAngle."
+        )
+    typical = np.median(measured, axis=0)
+    curves = [
+        (each, typical[at]) for each, at in zip(protocol.series, protocol.slices, strict=True)
+    ]
+    for pulsed, saturated in (each for each in curves if each[0].pulse):
+        for plain, unsaturated in (each for each in curves if not each[0].pulse):
+            alike = plain.flip_angle == pulsed.flip_angle
+            alike &= plain.repetition_time == pulsed.repetition_time
+            expected = np.interp(pulsed.echo_times[0], plain.echo_times, unsaturated)
+            if alike and saturated[0] > 1.03 * expected:
+                yield (
+                    f"The series' scales are implausible: {pulsed.label} is brighter than its "
+                    "baseline, which saturation cannot cause. Check MTState and the image scaling."
+                )
+
+
+def check_voxels(shares: dict[Status, float]) -> Iterator[str]:
+    for statuses, limit, what in (
+        (FAILED, 0.05, "could not be fitted"),
+        ((Status.POOR_FIT, Status.AT_LIMIT), 0.2, "are fitted poorly"),
+        ((Status.LOW_SIGNAL,), 0.3, "have too little signal, and are mostly prior"),
+        ((Status.STEEP_FIELD,), 0.2, "lie in too steep a B0 gradient; check the shim"),
+    ):
+        if (share := sum(shares[status] for status in statuses)) > limit:
+            yield f"{100 * share:.0f} % of the voxels {what}. The status map shows where."
+
+
+def check_spoiling(fitted: Fitted) -> Iterator[str]:
+    """Fits the priors' own tissue, simulated with the sidecars' spoiling and with perfect."""
+    protocol, priors = fitted.protocol, fitted.priors
+    is_stated = any(series.spoiling_increment is not None for series in protocol.series)
+    if not is_stated or any(min(each.echo_times) < each.rf_end for each in protocol.series):
+        return
+    simulator = Simulator(tissue_at(priors.mean), step=1e-5)
+    ideal = Protocol(tuple(replace(each, spoiling_increment=None) for each in protocol.series))
+    signals = np.array([simulator.signal(each) for each in (ideal, protocol)])
+    found = fit_three_pool(
+        signals, protocol, 3e-4, 1.0, priors, fitted.series_gain, noise_floor=0, model=fitted.model
+    ).values
+    change = {name: found[name][1] / found[name][0] - 1 for name in _SPOILING_MATTERS}
+    if not all(abs(change[name]) <= most for name, most in _SPOILING_MATTERS.items()):
+        unknown = any(series.spoiling_moment is None for series in protocol.series)
+        yield (
+            "The RF spoiling that the sidecars describe is imperfect, and is not corrected for: "
+            f"expect the restricted fraction to be off by {100 * change['f_restricted']:+.0f} % "
+            f"and the slow T1 by {100 * change['t1_slow']:+.0f} %. "
+            + (
+                "That is with no help from diffusion: add SpoilingGradientMoment to the sidecars."
+                if unknown
+                else "The paper spoils with 169° and 0.51 mT·s/m."
+            )
+        )

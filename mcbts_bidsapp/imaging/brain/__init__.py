@@ -1,0 +1,1 @@
+"""A brain's mask, tissues and regions."""

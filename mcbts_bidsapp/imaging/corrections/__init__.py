@@ -1,0 +1,1 @@
+"""Artefacts that are estimated from the images and taken out of them."""

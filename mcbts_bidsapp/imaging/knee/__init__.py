@@ -1,0 +1,1 @@
+"""A knee's regions, from the user's labels."""

@@ -1,0 +1,92 @@
+"""A series' rigid motion, and the one resampling that undoes it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from ...compiled.lanes import WIDTH
+from ..corrections.gibbs import separably_filtered
+from ..kernels import quintic
+from ..sampling import voxel_coordinates
+from ..volume import Volume, bounding_box, transformed
+
+NEGLIGIBLE = 0.1  # of a voxel: resampling would cost more than so small a shift does
+SPLINE_ORDER = 5
+
+
+@dataclass(frozen=True)
+class Motion:
+    """`matrix` takes a point of the reference head, in RAS+ mm, to where it was in the series."""
+
+    matrix: np.ndarray
+    translation: np.ndarray  # of the mask's centre, mm
+    rotation: np.ndarray  # about x, y and z, degrees
+    mean_displacement: float  # over the mask, mm
+    matters: bool
+
+    @classmethod
+    def of(cls, matrix: np.ndarray, mask: Volume) -> "Motion":
+        points = mask.grid.points(mask.data)
+        shifts = transformed(matrix, points) - points
+        in_voxels = np.linalg.norm(shifts @ np.linalg.inv(mask.affine[:3, :3]).T, axis=1)
+        return cls(
+            matrix,
+            shifts.mean(axis=0),
+            Rotation.from_matrix(matrix[:3, :3]).as_rotvec(degrees=True),
+            float(np.linalg.norm(shifts, axis=1).mean()),
+            bool(in_voxels.mean() > NEGLIGIBLE),
+        )
+
+
+def realigned(
+    series: Volume, mask: Volume, motion: Motion | None, nearest: bool = False
+) -> np.ndarray:
+    """The masked voxels of a real or complex series, (count, echoes), with the motion undone.
+
+    NaN where the series did not see a voxel, or had no value next to it.
+    """
+    if motion is None or not motion.matters:
+        return np.asarray(series.data[mask.data])
+    places = mask.grid.points(mask.data)
+    points = transformed(motion.matrix, places)
+    reach = int(np.ceil(np.abs(points - places).max() / mask.grid.voxel_size.min()))
+    series = series.cropped(bounding_box(mask.data, 2 * reach + 2 * SPLINE_ORDER))
+    coordinates, inside = voxel_coordinates(series.grid, points)
+    coordinates[:, ~inside] = 0
+    data, unknown = series.data, ~np.isfinite(series.data)
+    if unknown.any():
+        data = np.where(unknown, 0, data)
+    if nearest:
+        values = data[
+            *np.rint(coordinates.clip(0, np.subtract(data.shape[:3], 1)[:, None])).astype(int)
+        ]
+    elif np.iscomplexobj(data):
+        values = _interpolated(data.real, coordinates) + 1j * _interpolated(data.imag, coordinates)
+    else:
+        values = _interpolated(data, coordinates)
+    for echo in np.flatnonzero(unknown.any(axis=(0, 1, 2))):
+        touched = ndimage.map_coordinates(
+            unknown[..., echo].astype(np.float32), coordinates, order=1
+        )
+        values[touched > 0.1, echo] = np.nan
+    values[~inside] = np.nan
+    return np.asarray(values)
+
+
+def _interpolated(data: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
+    """As `ndimage.map_coordinates` gives them echo by echo, in a tenth of the time."""
+    shape, values = data.shape[:3], np.empty((coordinates.shape[1], data.shape[3]), np.float32)
+    prefilters = [
+        ndimage.spline_filter1d(np.eye(n), SPLINE_ORDER, 0, mode="reflect") for n in shape
+    ]
+    coefficients, found = np.zeros((math.prod(shape), WIDTH)), np.empty((len(values), WIDTH))
+    for first in range(0, data.shape[3], WIDTH):
+        echoes = separably_filtered(data[..., first : first + WIDTH], prefilters)
+        count = echoes.shape[3]
+        coefficients[:, :count] = echoes.transpose(2, 1, 0, 3).reshape(-1, count)
+        quintic.interpolate(coefficients, np.array(shape), coordinates, found)
+        values[:, first : first + count] = found[:, :count]
+    return values

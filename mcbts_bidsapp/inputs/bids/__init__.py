@@ -1,0 +1,1 @@
+"""Finding a subject's scans with pybids, and checking them."""

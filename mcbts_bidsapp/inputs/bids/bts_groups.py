@@ -1,0 +1,153 @@
+"""Which of a run's MPM and MTS images are scans to fit, and which belong together."""
+
+from itertools import takewhile
+
+from ...formats.images import same_matrix
+from .ordinary import LEAST_DELAY, has_amplitude, is_delayed, leaves_no_room, says_before
+from .records import Record, commonest, first_echo, grouped, pulsed
+
+_IDENTITY = ("MTState", "FlipAngle", "RepetitionTimeExcitation")
+_PULSE_IDENTITY = ("MTOffsetFrequency", "MTPulseDuration", "MTPulseB1RMS", "MTPulseB1Peak")
+
+
+def settle_pulse_state(record: Record) -> None:
+    """MTState decides, or else the mt entity. They may not disagree."""
+    named = {"on": True, "off": False}.get(record.labels.get("mt", ""))
+    stated = record.values.get("MTState")
+    if stated is None and named is not None:
+        record.values["MTState"] = named
+    elif named is not None and stated != named:
+        record.complain(
+            "MTState",
+            f"is {str(stated).lower()}, but the name says mt-{record.labels['mt']}. Correct the "
+            "one that is wrong.",
+        )
+
+
+def series_key(record: Record) -> tuple[object, ...]:
+    """The values that tell one series from another."""
+    names = _IDENTITY + (_PULSE_IDENTITY if record.values.get("MTState") else ())
+    return tuple(record.values.get(name) for name in names)
+
+
+def separate_scans(
+    records: list[Record], described_elsewhere: bool
+) -> tuple[list[list[Record]], list[list[Record]]]:
+    """The images of each scan to fit, MC BTS first, and those of each other scan.
+
+    `described_elsewhere` says that a protocol file describes the pulse of ordinary scans.
+    """
+
+    def to_fit(group: list[Record]) -> bool:
+        described = says_before(group) or (described_elsewhere and bool(pulsed(group)))
+        return described or _looks_like_bts(group)
+
+    scans: list[list[Record]] = []
+    strays: list[list[Record]] = []
+    unrelated: list[list[Record]] = []
+    for group in _by_matrix(records):
+        ordinary = _ordinary_beside_bts(group)
+        rest = [record for record in group if record not in ordinary]
+        (scans if to_fit(rest) and pulsed(rest) != rest else strays).append(rest)
+        if ordinary:
+            (scans if to_fit(ordinary) else unrelated).append(ordinary)
+    for group in strays:
+        # A series on a wrong grid joins its scan, to be refused there and not dropped unseen.
+        if owner := next((scan for scan in scans if _belongs(group, scan)), None):
+            owner += group
+        else:
+            (scans if to_fit(group) else unrelated).append(group)
+    return sorted(scans, key=is_ordinary), unrelated
+
+
+def is_ordinary(scan: list[Record]) -> bool:
+    return says_before(scan) or not _looks_like_bts(scan)
+
+
+def _by_matrix(records: list[Record]) -> list[list[Record]]:
+    groups: list[list[Record]] = []
+    for record in sorted(records, key=lambda record: record.grid is None):
+        for group in groups:
+            grid = group[0].grid
+            if (
+                same_matrix(grid, record.grid)
+                if grid and record.grid
+                else any(other.acquisition == record.acquisition for other in group)
+            ):
+                group.append(record)
+                break
+        else:
+            groups.append([record])
+    return sorted(groups, key=len, reverse=True)
+
+
+def _looks_like_bts(group: list[Record]) -> bool:
+    """Judged generously: MC BTS that lacks a field must be refused, not taken for another scan."""
+    several_flips = len({record.labels.get("flip") for record in pulsed(group)}) > 1
+    stated = any(record.values.get("MTPulsePosition") == "AFTER" for record in pulsed(group))
+    return is_delayed(group) or (
+        (stated or has_amplitude(group) or several_flips) and not leaves_no_room(group)
+    )
+
+
+def _ordinary_beside_bts(group: list[Record]) -> list[Record]:
+    """Where both kinds share a matrix: the ordinary pulsed series, and their fellows."""
+    named = grouped(group, lambda record: (record.labels["suffix"], record.acquisition))
+    with_pulse = {label: pulsed(records) for label, records in named.items() if pulsed(records)}
+    latest = max(map(first_echo, with_pulse.values()), default=0)
+    ordinary = {
+        label
+        for label, records in with_pulse.items()
+        if says_before(records)
+        or (
+            (leaves_no_room(records) or not has_amplitude(records))
+            and 0 < first_echo(records) < latest - LEAST_DELAY
+        )
+    }
+    others = [each for label in with_pulse.keys() - ordinary for each in with_pulse[label]]
+    if not others or (says_before(group) and first_echo(others) < first_echo(group) + LEAST_DELAY):
+        return []
+    starts = {first_echo(with_pulse[label]) for label in ordinary}
+    return [
+        record
+        for label, records in named.items()
+        if label in ordinary or (label not in with_pulse and first_echo(records) in starts)
+        for record in records
+    ]
+
+
+def _belongs(group: list[Record], scan: list[Record]) -> bool:
+    def timing(record: Record) -> tuple[object, ...]:
+        return tuple(record.values.get(name) for name in ("RepetitionTimeExcitation", "EchoTime"))
+
+    return (
+        all(timing(record) in set(map(timing, scan)) for record in group)
+        or {record.acquisition for record in group} <= {record.acquisition for record in scan}
+        or (pulsed(group) == group and _looks_like_bts(group))
+    )
+
+
+def split_repeats(records: list[Record]) -> list[list[Record]]:
+    """Use `acq` to part whole scans that would otherwise duplicate each other."""
+    same_image = grouped(
+        records, lambda record: (series_key(record), record.values.get("EchoTime"), record.part)
+    )
+    by_label = grouped(records, lambda record: record.acquisition)
+    whole = [label for label, own in by_label.items() if pulsed(own) not in ([], own)]
+    if len(whole) < 2 or all(len(same) == 1 for same in same_image.values()):
+        return [records]
+    scans = {label: list(by_label[label]) for label in whole}
+    for label in (label for label in by_label if label not in whole):
+        # acq-aneg goes with acq-a. A label that is as close to all of them serves them all.
+        shared = {other: _shared_start(label or "", other or "") for other in whole}
+        for other in (other for other in whole if shared[other] == max(shared.values())):
+            scans[other] += by_label[label]
+    return list(scans.values())
+
+
+def _shared_start(first: str, second: str) -> int:
+    return len(list(takewhile(lambda pair: pair[0] == pair[1], zip(first, second, strict=False))))
+
+
+def main_acquisition(records: list[Record]) -> str | None:
+    return commonest(record.acquisition for record in records)

@@ -1,0 +1,212 @@
+"""From the images of one gradient-echo scan to its checked protocol and offset pair."""
+
+import math
+
+from ...estimation.qmt.three_pool import MAX_POINTS
+from ...imaging.volume import Grid
+from ...physics.protocol import (
+    DEFAULT_EXCITATION_DURATION,
+    DEFAULT_PULSE_GAP,
+    FERMI_RMS_OVER_PEAK,
+    Protocol,
+)
+from ..scans import BtsScan, SeriesFiles
+from ..settings.protocol_file import ENOUGH_SERIES, series_from
+from .bts_groups import series_key
+from .offset_pair import choose_sign, offset_pair, series_order
+from .ordinary import is_delayed, says_before
+from .problems import Problems
+from .records import Record, check_grids_match, gather_echoes, grouped, pulsed
+
+_REMEDY = "Add it to the sidecar, or give it with --protocol."
+
+
+def assemble_bts(records: list[Record], problems: Problems, warnings: Problems) -> BtsScan | None:
+    """None where sidecars are unusable. B1+ may still have to come from a map."""
+    _check_position(records, warnings)
+    for record in records:
+        _check_values(record, warnings)
+        problems.extend(record.problems)
+        warnings.extend(record.doubts)
+    check_grids_match(records, problems)
+    sound = [record for record in records if not record.unusable]
+    if not (grid := next((record.grid for record in records if record.grid), None)):
+        return None
+    found = [_series(files, grid, problems) for files in grouped(sound, series_key).values()]
+    if len(sound) < len(records):
+        return None
+
+    everything = sorted(filter(None, found), key=lambda files: series_order(files.series))
+    fitted, opposites = (everything, []) if says_before(records) else choose_sign(everything)
+    _check_enough(fitted, records[0], problems)
+    _warn_of_doubts(everything, warnings)
+    return BtsScan(
+        series=tuple(fitted),
+        pair=offset_pair(fitted, opposites),
+        opposites=tuple(opposites),
+        field_strength=_field_strength(records, warnings),
+        assumptions=_assumptions(records),
+    )
+
+
+def _assumptions(records: list[Record]) -> tuple[str, ...]:
+    defaults = {
+        "ExcitationPulseDuration": (records, DEFAULT_EXCITATION_DURATION),
+        "MTPulseGap": (pulsed(records) if says_before(records) else [], DEFAULT_PULSE_GAP),
+    }
+    return tuple(
+        f"{name} is taken to be {default:g} s."
+        for name, (needing, default) in defaults.items()
+        if any(name not in record.values for record in needing)
+    )
+
+
+def _check_position(records: list[Record], warnings: Problems) -> None:
+    if not says_before(records):
+        return
+    for record in pulsed(records):
+        if record.values.get("MTPulsePosition") != "BEFORE" and not record.unusable:
+            record.complain(
+                "MTPulsePosition",
+                "is BEFORE in other images of this scan, but not here. Give it for every pulsed "
+                "image, or give each scan its own run.",
+            )
+    if is_delayed(records):
+        warnings.add(
+            pulsed(records)[0].path,
+            "MTPulsePosition is BEFORE, yet the pulsed echoes start later than the others, as "
+            "they do in MC BTS. If the pulse follows the excitation, every map is wrong.",
+        )
+
+
+def _check_values(record: Record, warnings: Problems) -> None:
+    values = record.values
+    needed = ["EchoTime", "FlipAngle", "RepetitionTimeExcitation", "MTState"]
+    if values.get("MTState"):
+        needed += ["MTOffsetFrequency", "MTPulseDuration"]
+        _check_amplitude(record, warnings)
+    for name in needed:
+        if name not in values and name not in record.unusable:
+            record.complain(name, f"is missing. {_REMEDY}")
+
+    if "EchoTime" in values and not {"EchoTime", "MTState"} & record.unusable:
+        time, duration = values["EchoTime"], values.get("MTPulseDuration", 0)
+        repetition = values.get("RepetitionTimeExcitation", math.inf)
+        gap = values.get("MTPulseGap", DEFAULT_PULSE_GAP)
+        if says_before([record]):
+            if repetition - gap - duration <= time < repetition:
+                record.complain(
+                    "EchoTime",
+                    f"is {time:g} s, after the next pulse has begun (RepetitionTimeExcitation "
+                    f"{repetition:g} s, less MTPulseDuration {duration:g} s and MTPulseGap "
+                    f"{gap:g} s). Correct the one that is wrong.",
+                    "in the next pulse",
+                )
+        elif values["MTState"] and time <= duration and "MTPulsePosition" not in record.unusable:
+            record.complain(
+                "EchoTime",
+                f"is {time:g} s, inside the pulse (MTPulseDuration {duration:g} s). In MC BTS "
+                "the pulse lies between excitation and readout. Correct the one that is wrong, "
+                "or set MTPulsePosition to BEFORE for an ordinary MT scan.",
+                "early",
+            )
+        if time >= repetition:
+            record.complain(
+                "EchoTime",
+                f"is {time:g} s, after the next excitation (RepetitionTimeExcitation "
+                f"{repetition:g} s). Correct the one that is wrong.",
+                "late",
+            )
+
+
+def _check_amplitude(record: Record, warnings: Problems) -> None:
+    rms, peak = record.values.get("MTPulseB1RMS"), record.values.get("MTPulseB1Peak")
+    if {"MTPulseB1RMS", "MTPulseB1Peak"} & record.unusable:
+        return
+    if rms and peak and rms > peak:
+        record.complain("MTPulseB1RMS", f"({rms:g}) exceeds MTPulseB1Peak ({peak:g}). Swap them?")
+    elif not rms and peak and record.values.get("MTPulseShape") == "FERMI":
+        warnings.add(
+            record.source_of("MTPulseB1Peak"),
+            f"MTPulseB1RMS is taken as {FERMI_RMS_OVER_PEAK:.3f} of MTPulseB1Peak, as for the "
+            "paper's Fermi pulse. Other Fermi shapes move B1+ by up to 10 %: give the RMS.",
+        )
+    elif not rms:
+        why = ", and a peak serves only with MTPulseShape FERMI" if peak else ""
+        record.complain("MTPulseB1RMS", f"(the pulse's amplitude in µT) is missing{why}. {_REMEDY}")
+
+
+def _series(records: list[Record], usual: Grid, problems: Problems) -> SeriesFiles | None:
+    """`usual` stands in for the grid of a damaged image, so that the other checks can go on."""
+    echoes = gather_echoes(records, problems)
+    if not echoes:
+        problems.add(
+            records[0].path,
+            "its series has no magnitude image. Add part-mag, or both part-real and part-imag, "
+            "and check that the parts' sidecars agree.",
+        )
+        return None
+    first = next(
+        record for record in records if record.path == next(iter(echoes.values())).paths[0]
+    )
+    series = series_from(_spoiling(first) | first.values | {"EchoTime": list(echoes)})
+    return SeriesFiles(series, tuple(echoes.values()), first.grid or usual)
+
+
+def _spoiling(record: Record) -> dict[str, float]:
+    """What SpoilingState and SpoilingType imply, where the sidecar gives no increment."""
+    state, kind = (
+        str(record.metadata.get(name)).strip().upper() for name in ("SpoilingState", "SpoilingType")
+    )
+    return {"SpoilingRFPhaseIncrement": 0.0} if state == "FALSE" or kind == "GRADIENT" else {}
+
+
+def _check_enough(fitted: list[SeriesFiles], example: Record, problems: Problems) -> None:
+    series = [files.series for files in fitted]
+    if not (series and Protocol(tuple(series)).can_be_fitted):
+        problems.add(
+            example.path,
+            f"too few series for the model: {', '.join(each.label for each in series) or 'none'}. "
+            f"{ENOUGH_SERIES} Add the missing series, and check their run labels.",
+        )
+    if sum(len(each.echo_times) for each in series) > MAX_POINTS:
+        problems.add(example.path, f"its scan has over {MAX_POINTS} images. Leave some out.")
+
+
+def _warn_of_doubts(everything: list[SeriesFiles], warnings: Problems) -> None:
+    for files in everything:
+        series, own = files.series, set(files.series.echo_times)
+        peers = [
+            set(other.series.echo_times)
+            for other in everything
+            if (other.series.pulse is None) == (series.pulse is None)
+            and other.series.repetition_time == series.repetition_time
+        ]
+        if missing := set().union(*(peer - own for peer in peers if own < peer)):
+            times = ", ".join(f"{time:g}" for time in sorted(missing))
+            warnings.add(
+                None,
+                f"The {series.label} series is missing the echo at {times} s that its fellows "
+                "have, and is fitted without it.",
+            )
+        if (pulse := series.pulse) and not (pulse.is_before or pulse.meets_bts_condition):
+            warnings.add(
+                None,
+                f"The pulse breaks the BTS condition: its offset of {abs(pulse.offset):g} Hz is "
+                f"{pulse.offset_over_peak:.1f} times its peak nutation frequency and "
+                f"{abs(pulse.offset) * pulse.duration:.0f} cycles over its length, where 8 and 16 "
+                "are needed. It saturates water directly, which biases B1+ and the fractions.",
+            )
+
+
+def _field_strength(records: list[Record], warnings: Problems) -> float | None:
+    for record in records:
+        if tesla := record.values.get("MagneticFieldStrength"):
+            if not 2.8 <= tesla <= 3.2:
+                warnings.add(
+                    record.source_of("MagneticFieldStrength"),
+                    f"MagneticFieldStrength is {tesla:g} T, but the built-in priors are for 3 T. "
+                    "Give priors for this field with --priors.",
+                )
+            return float(tesla)
+    return None

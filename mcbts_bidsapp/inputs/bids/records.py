@@ -1,0 +1,244 @@
+"""An image with what its name, header and sidecars say about it."""
+
+from collections import Counter
+from collections.abc import Callable, Collection, Hashable, Iterable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+from ...formats.images import Header, describe, read_header, reoriented
+from ...formats.text import MISSING
+from ...imaging.volume import Grid
+from ..scans import Echo
+from ..settings.fields import OPTIONAL_FIELDS, agree, parse_field
+from .index import SubjectIndex, labels_of
+from .problems import Problems
+
+Key = TypeVar("Key", bound=Hashable)
+Item = TypeVar("Item")
+
+_PARTS = {"mag": "magnitude", "phase": "phase", "real": "real", "imag": "imaginary"}
+
+
+@dataclass(eq=False)
+class Record:
+    """Its problems count only if the image is used: an unrelated scan may be as it likes."""
+
+    path: Path
+    labels: dict[str, str]
+    session: str | None
+    header: Header | None = None
+    volume: int | None = None  # which of its file's volumes, if that has several
+    scale: float = 1.0  # brings its values to the scale of the rest of its scan
+    metadata: dict[str, Any] = field(default_factory=dict)
+    values: dict[str, Any] = field(default_factory=dict)  # the sequence fields, parsed
+    origins: dict[str, Path] = field(default_factory=dict)
+    unusable: set[str] = field(default_factory=set)  # fields already complained of
+    problems: Problems = field(default_factory=Problems)
+    doubts: Problems = field(default_factory=Problems)  # these become warnings
+
+    @property
+    def grid(self) -> Grid | None:
+        return self.header.grid if self.header else None
+
+    @property
+    def is_spin_echo(self) -> bool:
+        return self.labels["suffix"] == "MESE"
+
+    @property
+    def acquisition(self) -> str | None:
+        return self.labels.get("acq")
+
+    @property
+    def run(self) -> int | str | None:
+        label = self.labels.get("run")
+        return int(label) if label and label.isdecimal() else label
+
+    @property
+    def part(self) -> str:
+        return self.labels.get("part", "mag")
+
+    def source_of(self, name: str) -> Path:
+        """The sidecar that gave a field, or else the one where it belongs."""
+        own = self.path.with_name(self.path.name.split(".")[0] + ".json")
+        return self.origins.get(name, own)
+
+    def complain(self, name: str, message: str, kind: str = "") -> None:
+        self.unusable.add(name)
+        self.problems.add(self.source_of(name), f"{name} {message}", kind and f"{name} {kind}")
+
+    def without(self, *keys: str) -> tuple[tuple[str, str], ...]:
+        """The name's labels less some, to find files that differ in those alone."""
+        return tuple(sorted((key, label) for key, label in self.labels.items() if key not in keys))
+
+
+def read_records(path: Path, index: SubjectIndex, fields: Collection[str]) -> list[Record]:
+    """One for each volume of the file."""
+    record = Record(path, labels_of(path), index.session_of(path))
+    with record.problems.collecting():
+        record.header = read_header(path)
+    if record.part not in _PARTS:
+        record.problems.add(path, f"part must be one of {', '.join(_PARTS)}. Rename the file.")
+    readable = False
+    with record.problems.collecting():
+        for sidecar in index.inherited(path, ".json"):
+            for name, value in index.read_json(sidecar).items():
+                if value not in (None, "", MISSING):
+                    record.metadata[name], record.origins[name] = value, sidecar
+        readable = True
+    if not readable:
+        record.unusable.update(fields)
+        return [record]
+    records = _by_volume(record)
+    for each in records:
+        _parse_fields(each, fields)
+    return records
+
+
+def _by_volume(record: Record) -> list[Record]:
+    if not (header := record.header):
+        return [record]
+    times = record.metadata.get("EchoTime")
+    if not (isinstance(times, list) and len(times) == header.volumes):
+        if header.volumes > 1:
+            size = "×".join(map(str, (*header.grid.shape, header.volumes)))
+            record.unusable.add("EchoTime")
+            record.problems.add(
+                record.path,
+                f"has shape {size}, but EchoTime does not list {header.volumes} times. Split it "
+                "into one file per echo, or list the time of each volume, as in [0.01, 0.02, ...].",
+            )
+        return [record]
+    if header.volumes == 1:
+        return [replace(record, metadata=record.metadata | {"EchoTime": times[0]})]
+    return [
+        replace(
+            record,
+            labels=record.labels | {"echo": f"{record.labels.get('echo')}+{volume}"},
+            volume=volume,
+            metadata=record.metadata | {"EchoTime": time},
+            values={},
+            unusable=set(),
+        )
+        for volume, time in enumerate(times)
+    ]
+
+
+def _parse_fields(record: Record, fields: Collection[str]) -> None:
+    for name in fields:
+        # dcm2niix writes the plain name for a gradient echo.
+        plain = name == "RepetitionTimeExcitation" and name not in record.metadata
+        given = "RepetitionTime" if plain else name
+        if given in record.metadata and name not in record.unusable:
+            record.origins[name] = record.origins[given]
+            try:
+                record.values[name] = parse_field(name, record.metadata[given])
+            except ValueError as error:
+                if name in OPTIONAL_FIELDS:
+                    told = f"{name} {error} It is ignored."
+                    record.doubts.add(record.origins[name], told, f"{name} implausible")
+                else:
+                    record.unusable.add(name)
+                    record.complain(given, str(error), "implausible")
+
+
+def pulsed(records: list[Record]) -> list[Record]:
+    return [record for record in records if record.values.get("MTState")]
+
+
+def first_echo(records: list[Record]) -> float:
+    """0 if no record has an echo time."""
+    times = (each.values["EchoTime"] for each in records if "EchoTime" in each.values)
+    return float(min(times, default=0))
+
+
+def grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:
+    groups: dict[Key, list[Item]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
+    return groups
+
+
+def commonest(values: Iterable[Key]) -> Key:
+    return Counter(values).most_common(1)[0][0]
+
+
+def snap_rounding(records: list[Record]) -> None:
+    """Give values that differ only by rounding their commonest spelling, so that == serves."""
+    for name in {name for record in records for name in record.values}:
+        having = [record for record in records if name in record.values]
+        counts = Counter(record.values[name] for record in having)
+        # Between equally common spellings, the one with more digits was rounded less.
+        spellings = sorted(counts, key=lambda value: (-counts[value], -len(str(value)), value))
+        for record in having:
+            own = record.values[name]
+            record.values[name] = next(each for each in spellings if agree(name, each, own))
+
+
+def check_echo_times_differ(records: list[Record]) -> None:
+    for train in grouped(records, lambda record: record.without("echo")).values():
+        times = {record.values.get("EchoTime") for record in train}
+        echoes = {record.labels.get("echo") for record in train}
+        if len(echoes) > 1 and len(times) == 1 and None not in times:
+            for record in train:
+                record.complain(
+                    "EchoTime",
+                    f"is {record.values['EchoTime']:g} in every echo of its series, as some GE "
+                    "scanners report it. Write each echo's own time into its sidecar.",
+                    "repeated",
+                )
+
+
+def check_grids_match(records: list[Record], problems: Problems) -> None:
+    placed = [(record.path, record.grid) for record in records if record.grid]
+    if not placed:
+        return
+
+    def lies_on(grid: Grid, other: Grid) -> bool:
+        return reoriented(grid, other).matches(other)
+
+    # Blame the odd one out, not the rest.
+    samples = [placed[0], placed[len(placed) // 2], placed[-1]]
+    model, usual = max(samples, key=lambda one: sum(lies_on(grid, one[1]) for _, grid in placed))
+    for path, grid in placed:
+        if not lies_on(grid, usual):
+            differs = (
+                "lies elsewhere in the scanner than"
+                if describe(reoriented(grid, usual)) == describe(usual)
+                else f"({describe(grid)}) does not match"
+            )
+            problems.add(
+                path,
+                f"its grid {differs} that of {model.name} ({describe(usual)}). All series need "
+                "one matrix and position: use the unresampled images, or leave this series out "
+                "with --bids-filter-file.",
+                "grid",
+            )
+
+
+def gather_echoes(records: list[Record], problems: Problems) -> dict[float, Echo]:
+    """One series' files by echo time, ascending. An echo with no magnitude is left out."""
+    echoes = {}
+    for time, files in sorted(grouped(records, lambda record: record.values["EchoTime"]).items()):
+        by_part = grouped(files, lambda record: record.part)
+        for first, *repeats in by_part.values():
+            for repeat in repeats:
+                problems.add(
+                    repeat.path,
+                    f"duplicates {first.path.name}: their sidecars give the same EchoTime and "
+                    "sequence values. Correct the sidecar, remove one, give a repeated scan its "
+                    "own run, or choose with --bids-filter-file.",
+                    "duplicate",
+                )
+        used = {_PARTS[part]: same[0] for part, same in by_part.items() if part in _PARTS}
+        if "magnitude" not in used and not {"real", "imaginary"} <= set(used):
+            continue
+        units = used["phase"].metadata.get("Units") if "phase" in used else None
+        parts: dict[str, Any] = {part: record.path for part, record in used.items()}
+        echoes[time] = Echo(
+            **parts,
+            phase_units=str(units).strip().lower()[:20] if units else None,
+            volumes=tuple((part, r.volume) for part, r in used.items() if r.volume is not None),
+            scales=tuple((part, r.scale) for part, r in used.items() if r.scale != 1),
+        )
+    return echoes

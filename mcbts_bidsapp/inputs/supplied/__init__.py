@@ -1,0 +1,1 @@
+"""The user's own masks, labels and B1+ maps."""

@@ -1,0 +1,1 @@
+"""The names of the derivatives, writing them, and reading them back."""

@@ -1,0 +1,208 @@
+"""The group report's figures. A dot is a subject, and carries their name for `linked`."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from ...estimation.qmt.uncertainty import MOSTLY_PRIOR
+from ...formats.images import load_volume
+from ...group.analysis import Analysis
+from ...group.mean_maps import GroupMap
+from ...group.outcomes import SESSION, SUBJECT, Outcome
+from ...group.tables import KEYS
+from ...imaging.brain.regions import is_subdivision, separate
+from ...inputs.participants import GROUP, NUMBER
+from ...outputs.derivatives.maps import TABULATED, published
+from ...outputs.derivatives.names import MAIN_SEGMENTATION
+from .. import plots
+from ..labels import PRIOR_COLOUR, number, readable
+from ..page import embed
+from ..slices import Panel, Slicer
+
+# What the data can determine, and so what is worth a plot.
+FEATURED = ("mwf", "f_restricted", "t1_slow", "t2star_slow", "mwf_nnls", "t2_nnls", "twopool_t1")
+_MOST_PLOTTED = 12
+_TARGET = 4  # pixels; of dots closer than this, only the top one can be clicked
+
+
+def linked(figure: Figure) -> dict[str, Any]:
+    """The picture, and where on it each subject lies, for the macro `linked`."""
+    source, dots = embed(figure), {}
+    width, height = figure.bbox.size
+    for axes in figure.axes:
+        for collection in axes.collections:
+            points = axes.transData.transform(collection.get_offsets()).tolist()
+            for (x, y), subject in zip(points, collection.get_urls(), strict=False):
+                if subject:
+                    dots[x // _TARGET, y // _TARGET] = (round(x), round(height - y), subject)
+    return {"source": source, "size": f"{width:.0f} {height:.0f}", "dots": list(dots.values())}
+
+
+def map_title(parameter: str) -> str:
+    return f"{TABULATED[parameter].title} ({TABULATED[parameter].short_unit})"
+
+
+class Palette:
+    """A colour for each group, and so for each subject."""
+
+    def __init__(self, factors: pd.DataFrame) -> None:
+        self.groups = factors.get(GROUP, pd.Series(None, factors.index, object))
+        names = sorted(set(self.groups.dropna()))
+        self.colours = {name: f"C{index}" for index, name in enumerate(names)}
+
+    def split(self, subjects: pd.Index) -> dict[str, np.ndarray]:
+        """By colour, which of these subjects have it."""
+        own = self.groups.reindex(subjects).map(self.colours).to_numpy(object)
+        own = np.where(pd.isna(own), "0.5" if self.colours else "C0", own)
+        return {colour: own == colour for colour in dict.fromkeys(own)}
+
+    def dots(self, axes: Axes, x: pd.Series, y: pd.Series) -> None:
+        known = (x.notna() & y.notna()).to_numpy()
+        for colour, own in self.split(x.index).items():
+            drawn = axes.scatter(
+                x[own & known],
+                y[own & known],
+                s=20 if len(x) < 100 else 5,
+                color=colour,
+                alpha=0.75,
+                linewidths=0,
+            )
+            drawn.set_urls(list(x.index[own & known]))
+
+    def legend(self, figure: Figure, further: dict[str, Line2D] | None = None) -> None:
+        marks = [Line2D([], [], marker="o", linestyle="", color=c) for c in self.colours.values()]
+        names, further = list(map(readable, self.colours)), further or {}
+        if marks or further:
+            handles = [*marks, *further.values()]
+            figure.legend(handles, [*names, *further], loc="outside lower center", ncols=6)
+
+
+def _jitter(subjects: pd.Index, reach: float) -> pd.Series:
+    return pd.Series(np.random.default_rng(0).uniform(-reach, reach, len(subjects)), subjects)
+
+
+def regional_dots(analysis: Analysis, fit: str) -> Figure | None:
+    main = analysis.measures[analysis.measures["parameter"].isin(FEATURED)]
+    main = main[(main["fit"] == fit) & (main["segmentation"] == MAIN_SEGMENTATION)]
+    regions = sorted(main["region"].unique(), key=is_subdivision)
+    whole = sum(not is_subdivision(region) for region in regions)
+    regions = regions[: min(whole or _MOST_PLOTTED, _MOST_PLOTTED)]
+    if not (names := [name for name in FEATURED if name in set(main["parameter"])]):
+        return None
+    values, palette = analysis.mean.values, Palette(analysis.mean.factors)
+    across = 3 if len(names) in (5, 6) else 4
+    figure, grid = plots.panels(len(names), height=1.1 + 0.27 * len(regions), across=across)
+    for index, (axes, name) in enumerate(zip(grid, names, strict=True)):
+        rows = main[(main["parameter"] == name) & main["region"].isin(regions)]
+        for measure, region in rows["region"].items():
+            palette.dots(axes, values[measure], regions.index(region) + _jitter(values.index, 0.22))
+        paper = [published(region, name)[0] for region in regions]
+        axes.plot(paper, range(len(regions)), "k|", markersize=11)
+        labels = [readable(region, 28) if index % across == 0 else "" for region in regions]
+        axes.set_yticks(range(len(regions)), labels)
+        axes.set(ylim=(len(regions) - 0.5, -0.5), xlabel=map_title(name))
+        axes.grid(axis="y", color="0.93")
+        axes.set_axisbelow(True)
+        axes.locator_params("x", nbins=5)
+        if rows["data_share"].dropna().median() < MOSTLY_PRIOR:
+            axes.set_title("mostly prior", color=PRIOR_COLOUR, fontsize=9)
+    mark = Line2D([], [], marker="|", linestyle="", color="k", markersize=11)
+    palette.legend(figure, {"Jang et al.": mark})
+    return figure
+
+
+def strongest(table: pd.DataFrame, measures: pd.DataFrame) -> list[dict[str, Any]]:
+    """For each featured map that the data determine, the row with the smallest p."""
+    rows = table[table["parameter"].isin(FEATURED) & ~table["mostly_prior"]]
+    rows = rows.sort_values("p", kind="stable").drop_duplicates("parameter")
+    rows = rows.merge(measures[KEYS].reset_index(), on=KEYS)
+    return sorted(rows.to_dict("records"), key=lambda row: FEATURED.index(row["parameter"]))
+
+
+def slopes(rows: list[dict[str, Any]], outcomes: list[Outcome], column: str) -> Figure:
+    figure, grid = plots.panels(len(rows), height=2.6)
+    palette = Palette(pd.concat(each.factors for each in outcomes).groupby(SUBJECT).first())
+    for axes, row in zip(grid, rows, strict=True):
+        outcome = next(each for each in outcomes if each.labels.items() <= row.items())
+        usable = outcome.covariates.notna().all(axis=1) & outcome.factors[NUMBER].notna()
+        y = outcome.values.loc[usable, row["measure"]].dropna()
+        x = outcome.factors.loc[y.index, NUMBER]
+        palette.dots(axes, x, y)
+        ends = np.array([x.min(), x.max()])
+        axes.plot(ends, y.mean() + row["slope"] * (ends - x.mean()), color="0.2", linewidth=1)
+        place = ", ".join(
+            filter(None, (readable(row["region"], 28), " to ".join(outcome.labels.values())))
+        )
+        axes.set(xlabel=readable(column), ylabel=map_title(row["parameter"]))
+        axes.set_title(f"{place}\nslope {number(row['slope'])}, p = {number(row['p'], 2)}", size=9)
+    palette.legend(figure)
+    return figure
+
+
+def courses(rows: list[dict[str, Any]], analysis: Analysis) -> Figure:
+    figure, grid = plots.panels(len(rows), height=2.6)
+    palette, sessions = Palette(analysis.mean.factors), analysis.sessions
+    for axes, row in zip(grid, rows, strict=True):
+        values = pd.concat([each.values[row["measure"]] for each in sessions], axis=1)
+        values = values.set_axis(range(len(sessions)), axis=1)
+        places = values.columns.to_numpy() + _jitter(values.index, 0.06).to_numpy()[:, None]
+        for colour, own in palette.split(values.index).items():
+            # One line with gaps draws far faster than a line per subject.
+            x, y = (
+                np.pad(each[own], [(0, 0), (0, 1)], constant_values=np.nan).ravel()
+                for each in (places, values.to_numpy())
+            )
+            axes.plot(x, y, color=colour, linewidth=0.5, alpha=0.4)
+            axes.plot(values[own].dropna().mean(), color=colour, linewidth=2.2, zorder=3)
+        for session in values:
+            palette.dots(axes, pd.Series(places[:, session], values.index), values[session])
+        axes.set_xticks(values.columns, [readable(each.labels[SESSION], 14) for each in sessions])
+        axes.set(ylabel=map_title(row["parameter"]), xlim=(-0.3, len(sessions) - 0.7))
+        axes.set_title(readable(row["region"], 28), size=9)
+    palette.legend(figure)
+    return figure
+
+
+def depth_profiles(depth: pd.DataFrame, analysis: Analysis) -> Figure:
+    """A row of panels per map, and a column per plate."""
+    names = [name for name in FEATURED[:3] if name in set(depth["parameter"])]
+    names = names or list(depth["parameter"].unique()[:3])
+    regions = separate(depth["region"].unique())[:_MOST_PLOTTED]
+    palette = Palette(analysis.mean.factors)
+    figure = Figure(figsize=(max(1.8 * len(regions) + 0.8, 5), 2 * len(names) + 0.6))
+    grid = figure.subplots(len(names), len(regions), squeeze=False, sharex=True, sharey="row")
+    means = depth.groupby(["parameter", "region", SUBJECT, "depth"])["mean"].mean().dropna()
+    for (name, region), own in means.groupby(["parameter", "region"]):
+        if name in names and region in regions:
+            axes = grid[names.index(name), regions.index(region)]
+            values = own.droplevel(["parameter", "region"]).unstack("depth")
+            for colour, members in palette.split(values.index).items():
+                axes.plot(values[members].mean(), color=colour, linewidth=1.8, zorder=3)
+            for level in values:
+                palette.dots(axes, level + _jitter(values.index, 0.025), values[level])
+    for axes, name in zip(grid[:, 0], names, strict=True):
+        weak = depth.loc[depth["parameter"] == name, "data_share"].dropna().median() < MOSTLY_PRIOR
+        axes.set(ylabel=map_title(name) + ("\nmostly prior" if weak else ""), xlim=(0, 1))
+    for top, bottom, region in zip(grid[0], grid[-1], regions, strict=True):
+        top.set_title(readable(region, 24), size=9)
+        bottom.set_xticks([0, 0.5, 1], ["bone", "0.5", "surface"])
+    palette.legend(figure)
+    return figure
+
+
+def mean_maps(alike: list[GroupMap], folder: Path) -> list[Panel]:
+    panels = []
+    for each in alike:
+        mean = load_volume(folder / f"{each.name('Mean')}.nii.gz")
+        mask = mean.with_data(mean.data > 0)
+        if mask.data.any():
+            limits = each.entry.brain_range or (0, 1)
+            panel = Slicer(mask, mask).main.map_panel(mean, mask, each.entry, limits)
+            panels.append(replace(panel, stamp="mostly prior" if each.mostly_prior else ""))
+    return panels

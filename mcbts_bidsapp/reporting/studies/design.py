@@ -1,0 +1,101 @@
+"""The report of `mcbts-tools design`, drawn from its tables."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from ...estimation.qmt.uncertainty import MOSTLY_PRIOR
+from ...physics.protocol import Protocol
+from ..labels import readable
+from ..page import drawing, embed, write_page
+from ..plots import panels
+from .validation_figures import TITLES, error_titles
+
+
+def write_design_report(
+    path: Path,
+    tables: dict[str, pd.DataFrame],
+    protocols: dict[str, Protocol],
+    settings: dict[str, Any],
+) -> None:
+    errors = tables["errors"].set_index(["protocol", "parameter"]).drop(columns="error_unit")
+    changes = 100 * (errors.loc["designed"] / errors.loc["present"] - 1)
+    shown = list(dict.fromkeys([*settings["parameters"], "t1_slow", "t2star_slow"]))
+    titles = error_titles(tables["errors"])
+    gains = [
+        {
+            "title": titles[name],
+            "chosen": name in settings["parameters"],
+            "change": changes.loc[name],
+            **{protocol: errors.loc[protocol, name] for protocol in protocols},
+        }
+        for name in shown
+    ]
+    with drawing():
+        figure = embed(_by_tissue(tables["precision"], shown[:4]))
+    budget = tables["budget"].set_axis(
+        [
+            "Protocol",
+            "Time per line (s)",
+            "Mean B1² (µT²)",
+            "B1² of the hottest series (µT²)",
+            "Noise (M0)",
+        ],
+        axis=1,
+    )
+    write_page(
+        path,
+        "design.html",
+        settings=settings,
+        protocols=protocols,
+        gains=gains,
+        figure=figure,
+        precision=_precision(tables["precision"]),
+        budget=budget,
+    )
+
+
+def _precision(precision: pd.DataFrame) -> pd.DataFrame:
+    table = {"Parameter": list(error_titles(precision).values())}
+    for protocol, rows in precision.groupby("protocol", sort=False):
+        by_parameter = rows.groupby("parameter", sort=False)
+        spread = by_parameter["sd_percent"].agg(["median", "min", "max"]).itertuples(index=False)
+        table[f"SD (%), {protocol}"] = [
+            f"{middle:.1f} ({low:.1f} to {high:.1f})" for middle, low, high in spread
+        ]
+        table[f"Data share, {protocol}"] = [
+            f"{share:.0%}" + (", mostly prior" if share < MOSTLY_PRIOR else "")
+            for share in by_parameter["data_share"].median()
+        ]
+    return pd.DataFrame(table)
+
+
+def _by_tissue(precision: pd.DataFrame, names: list[str]) -> Figure:
+    figure, grid = panels(len(names), height=3)
+    units = dict(zip(precision["parameter"], precision["error_unit"], strict=True))
+    tissues = list(precision["tissue"].unique())
+    for axes, name in zip(grid, names, strict=True):
+        for index, (protocol, rows) in enumerate(
+            precision[precision["parameter"] == name].groupby("protocol", sort=False)
+        ):
+            places = rows["tissue"].map(tissues.index) + 0.3 * index - 0.15
+            axes.scatter(
+                rows["sd_percent"],
+                places,
+                s=16 * rows["b1"] ** 4,
+                color=f"C{index}",
+                alpha=0.7,
+                label=protocol,
+            )
+        axes.set_yticks(
+            range(len(tissues)), [readable(tissue) if axes is grid[0] else "" for tissue in tissues]
+        )
+        axes.set(
+            xlabel=f"SD of {TITLES[name]} ({units[name]})",
+            xlim=(0, None),
+            ylim=(len(tissues) - 0.5, -0.5),
+        )
+    figure.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    return figure

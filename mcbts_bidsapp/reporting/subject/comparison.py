@@ -1,0 +1,161 @@
+"""The regional tables: as the paper's Tables 2 and 3 beside its values, and the means' errors."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from ...estimation.qmt.uncertainty import MOSTLY_PRIOR
+from ...imaging.brain.regions import REMAINDERS, is_subdivision
+from ...imaging.knee.labels import structures
+from ...outputs.derivatives.maps import NNLS_MAPS, TABULATED, Map, published
+from ..labels import number, readable
+
+_COLUMN_GROUPS = (
+    (
+        *("t1_fast", "t1_slow", "t1_restricted", "f_fast", "f_slow", "f_restricted"),
+        *("k_fast_restricted", "k_slow_restricted", "k_slow_fast", "t2star_fast", "t2star_slow"),
+    ),
+    (
+        *("mwf", "mwf_nnls", "t2_nnls", "t2_intra_extra_nnls", "f_free_nnls"),
+        *("twopool_t1", "twopool_f_restricted", "twopool_k", "b1"),
+    ),
+    ("fast_shift", "f_csf", "mt_asymmetry"),
+)
+_ERRORS_ACROSS = 4
+
+
+@dataclass(frozen=True)
+class Cell:
+    text: str
+    paper: str
+    mostly_prior: bool
+    errors: tuple[str, ...] = ()  # from noise, and from the priors
+
+
+@dataclass(frozen=True)
+class Row:
+    region: str
+    is_part: bool  # a side or a layer of the region above
+    count: int
+    flagged: int
+    cells: list[Cell]
+
+    @property
+    def is_published(self) -> bool:
+        return any(cell.paper for cell in self.cells)
+
+
+@dataclass(frozen=True)
+class Table:
+    columns: list[Map]
+    rows: list[Row]
+    is_leading: bool = True
+
+    def unit(self, column: int) -> str:
+        return "ms" if _in_milliseconds(self.columns[column]) else self.columns[column].short_unit
+
+    def mostly_prior(self, column: int) -> bool:
+        return 2 * sum(row.cells[column].mostly_prior for row in self.rows) > len(self.rows)
+
+    def verdict(self, column: int) -> str:
+        if not self.mostly_prior(column):
+            return ""
+        return "not determined" if self.columns[column].name in NNLS_MAPS else "mostly prior"
+
+
+def _in_milliseconds(entry: Map) -> bool:
+    return entry.suffix in ("T2starmap", "T2map")
+
+
+def _factor(parameter: str) -> int:
+    return 1000 if _in_milliseconds(TABULATED[parameter]) else 1
+
+
+def _mean_and_sd(parameter: str, mean: float, sd: float) -> str:
+    factor = _factor(parameter)
+    decimals = 1 if factor > 1 or TABULATED[parameter].unit in ("percent", "Hz") else 2
+    known = (value for value in (mean, sd) if math.isfinite(value))
+    return " ± ".join(f"{factor * value:z.{decimals}f}" for value in known) or "–"
+
+
+def _in_order(regions: Iterable[str]) -> dict[str, bool]:
+    """Each region with its sides and layers after it, and whether it is one of those."""
+    names = [name for name in dict.fromkeys(regions) if name not in REMAINDERS]
+    places = {name: place for place, name in enumerate(names)}
+
+    def whole(name: str) -> str:
+        start = name.rpartition("_")[0]
+        return start if is_subdivision(name) and start in places else name
+
+    ordered = sorted(names, key=lambda name: (places[whole(name)], name != whole(name)))
+    return {name: name != whole(name) for name in ordered}
+
+
+class _Statistics:
+    """Long-form rows of region, parameter, n, mean, sd and data_share, and perhaps the errors."""
+
+    def __init__(self, table: pd.DataFrame) -> None:
+        rows: list[Any] = table.to_dict("records")
+        self.found = {(row["region"], row["parameter"]): row for row in rows}
+        # A region whose voxels are all flagged is still shown.
+        self.regions = _in_order(row["region"] for row in rows if row["n"] or _flagged(row))
+        self.parameters = {row["parameter"] for row in rows if row["n"]}
+        self.bones = {n for n, each in structures(self.regions).items() if each.kind == "bone"}
+
+    def table(self, parameters: list[str], with_errors: bool = False, lead: bool = True) -> Table:
+        cell, rows = self._errors if with_errors else self._beside_paper, []
+        for region, is_part in self.regions.items():
+            own = [self.found[region, name] for name in parameters if (region, name) in self.found]
+            if own:
+                whole, _, part = region.rpartition("_")
+                name = f"{readable(whole, None)}, {part}" if is_part else readable(region, None)
+                cells = [cell(region, parameter) for parameter in parameters]
+                rows.append(Row(name, is_part, int(own[0]["n"]), _flagged(own[0]), cells))
+        return Table([TABULATED[name] for name in parameters], rows, lead)
+
+    def _beside_paper(self, region: str, name: str) -> Cell:
+        row = self.found.get((region, name))
+        paper = published("patella" if region == "patellar_cartilage" else region, name)
+        is_published = math.isfinite(paper[0]) and region not in self.bones
+        return Cell(
+            _mean_and_sd(name, row["mean"], row["sd"]) if row else "–",
+            _mean_and_sd(name, *paper) if is_published else "",
+            bool(row and row["data_share"] < MOSTLY_PRIOR),
+        )
+
+    def _errors(self, region: str, name: str) -> Cell:
+        if not (row := self.found.get((region, name))):
+            return Cell("–", "", False, ("–", "–"))
+        mean, noise, prior = (_factor(name) * row[key] for key in ("mean", "se_noise", "se_prior"))
+        errors = (number(noise, 2), number(prior, 2))
+        return Cell(number(mean, 4), "", row["data_share"] < MOSTLY_PRIOR, errors)
+
+
+def _flagged(row: dict[str, Any]) -> int:
+    count = row.get("n_flagged", 0)
+    return int(count) if math.isfinite(count) else 0
+
+
+def region_tables(statistics: pd.DataFrame, first: str = "") -> list[Table]:
+    """The table that holds the parameter `first` leads."""
+    known, order = _Statistics(statistics), sorted(_COLUMN_GROUPS, key=lambda g: first not in g)
+    groups = ([name for name in group if name in known.parameters] for group in order)
+    return [known.table(group) for group in groups if group]
+
+
+def error_tables(statistics: pd.DataFrame, leading: Iterable[str]) -> list[Table]:
+    """Of the parameters that have errors. The arms stay apart, since each flags its own voxels."""
+    errors = statistics.reindex(columns=["se_noise", "se_prior"]).astype(float)
+    have = set(statistics["parameter"][errors.notna().any(axis=1)]) - {"m0", "twopool_m0"}
+    known, tables = _Statistics(statistics), list[Table]()
+    ordered = [name for name in dict.fromkeys([*leading, *TABULATED]) if name in have]
+    for is_spin_echo in (False, True):
+        own = [name for name in ordered if (name in NNLS_MAPS) == is_spin_echo]
+        tables += [
+            known.table(own[start : start + _ERRORS_ACROSS], with_errors=True, lead=not start)
+            for start in range(0, len(own), _ERRORS_ACROSS)
+        ]
+    return tables

@@ -1,0 +1,213 @@
+"""The methods paragraph, built from the record of what ran."""
+
+from ...estimation.qmt.uncertainty import MOSTLY_PRIOR
+from ...imaging.brain.template import NAME
+from ...imaging.corrections.gibbs import TAPERED_SHARE
+from ...inputs.settings.protocol_file import series_from
+from ...outputs.derivatives.maps import THREE_POOL_MAPS
+from ...outputs.record import Record
+from ...outputs.record.bts import BtsRecord
+from .spin_echo import spin_echo_methods
+
+_REFERENCES = {
+    "jang": (
+        "Jang A, Jang H, Wang N, Samsonov A, Liu F. MC BTS: simultaneously resolving "
+        "magnetization transfer effect and relaxation for multiple components. Magn Reson Med, "
+        "2025, doi:10.1002/mrm.70179 (preprint: arXiv:2510.06022)."
+    ),
+    "sacolick": (
+        "Sacolick LI, Wiesinger F, Hancu I, Vogel MW. B1 mapping by Bloch-Siegert shift. Magn "
+        "Reson Med 63:1315-1322, 2010."
+    ),
+    "whittall": (
+        "Whittall KP, MacKay AL. Quantitative interpretation of NMR relaxation data. J Magn "
+        "Reson 84:134-152, 1989."
+    ),
+    "prasloski": (
+        "Prasloski T, Mädler B, Xiang QS, MacKay A, Jones C. Applications of stimulated echo "
+        "correction to multicomponent T2 analysis. Magn Reson Med 67:1803-1814, 2012."
+    ),
+    "simpleitk": (
+        "Lowekamp BC, Chen DT, Ibáñez L, Blezek D. The design of SimpleITK. Front Neuroinform "
+        "7:45, 2013."
+    ),
+    "fonov": (
+        "Fonov V, Evans AC, Botteron K, Almli CR, McKinstry RC, Collins DL. Unbiased average "
+        "age-appropriate atlases for pediatric studies. NeuroImage 54:313-327, 2011."
+    ),
+    "templateflow": (
+        "Ciric R, Thompson WH, Lorenz R, et al. TemplateFlow: FAIR-sharing of multi-scale, "
+        "multi-species brain models. Nat Methods 19:1568-1571, 2022."
+    ),
+}
+_PLACING = {  # by the results' format
+    1: (
+        "placed by affine and diffeomorphic demons registration [simpleitk] and limited to the "
+        "subject's own tissue classes"
+    ),
+    2: (
+        "placed by rigid [simpleitk], affine and demons registration; deep tissue was classed by "
+        "the template, and the cortex by its relaxation rate"
+    ),
+}
+_REGISTERED = {
+    "brain": "The brain was found in a T1-weighted image, registered rigidly [simpleitk].",
+    **{
+        key: f"The {what} followed a rigid registration [simpleitk] of the image it was drawn on."
+        for key, what in (
+            ("mask", "mask"),
+            ("segmentation", "segmentation"),
+            ("lesions", "lesion mask"),
+        )
+    },
+}
+_OVERLAYS = {
+    "lesions": "A lesion mask supplied by the user gave the lesions and their rim.",
+    "parts": "Whole plates of cartilage were divided into their usual parts.",
+    "layers": "Cartilage was divided into deep and superficial layers by its relative depth.",
+}
+_MASKS = {
+    "brain": "an automatic brain mask",
+    "foreground": "an intensity threshold",
+    "user": "a mask supplied by the user",
+}
+
+
+def describe_methods(record: Record) -> tuple[str, list[str]]:
+    """The paragraph, and its numbered references."""
+    arm = record["MCBTS"] or record["SpinEcho"]
+    assert arm
+    sentences = [
+        f"Images were processed with mcbts {record['Version']} and its {arm['Settings']['Model']} "
+        f"model, within {_MASKS[record['Mask']['Kind']]}."
+    ]
+    if record["MCBTS"]:
+        sentences += _preparation(record["MCBTS"]) + _three_pool(record["MCBTS"])
+    if record["SpinEcho"]:
+        sentences += spin_echo_methods(record)
+    for label, source in record["Segmentations"].items():
+        if source == f"shapes in {NAME}":
+            how = _PLACING[min(record["FormatVersion"], 2)]
+            sentences.append(f"Regions were shapes in the {NAME} template [fonov], {how}.")
+        elif label != "regions":
+            sentences.append(f"Further regions came from the atlas {source} [templateflow].")
+        elif source.endswith((".nii", ".nii.gz")):
+            sentences.append("Regions came from a segmentation supplied by the user.")
+    sentences += [_REGISTERED[what] for what in record["Registered"]]
+    sentences += [_OVERLAYS[label] for label in record["Overlays"]]
+    if spaces := ", ".join(space.removeprefix("space-") for space in record["Spaces"]):
+        sentences.append(f"Maps were warped to {spaces} [templateflow] with linear interpolation.")
+
+    text = " ".join(sentences)
+    cited = sorted(
+        (key for key in _REFERENCES if f"[{key}]" in text), key=lambda key: text.index(f"[{key}]")
+    )
+    for position, key in enumerate(cited, start=1):
+        text = text.replace(f"[{key}]", f"[{position}]")
+    return text, [_REFERENCES[key] for key in cited]
+
+
+def _preparation(bts: BtsRecord) -> list[str]:
+    settings, quality, sentences = bts["Settings"], bts["Quality"], []
+    if settings["Ringing"] == "suppressed":
+        sentences.append(
+            f"Ringing was suppressed by a Tukey taper on the outer {100 * TAPERED_SHARE:g} % of "
+            "k-space."
+        )
+    elif settings["Ringing"] == "modelled":
+        sentences.append(
+            "The images were not filtered; fat that rang into a voxel was removed by its beat "
+            "from echo to echo."
+        )
+    elif settings["Ringing"] != "left":
+        sentences.append("Along axes that the scanner had filtered, no ringing filter was applied.")
+    if quality["Motion"] is not None:
+        sentences.append(
+            f"Each series was registered rigidly to the {bts['Reference']} series [simpleitk], and "
+            "resampled once with quintic splines if it had moved by more than a tenth of a voxel."
+        )
+    if bts["ReceiveCorrected"]:
+        sentences.append("Moved series were corrected for the change in receive sensitivity.")
+    if bts["SuppliedB1"]:
+        sentences.append("B1+ was taken from a separate map.")
+    else:
+        drift = ", after removing drift between them" if quality["Drift"] is not None else ""
+        sentences.append(
+            "B1+ was found from the Bloch-Siegert shift [sacolick] of two opposite "
+            f"offsets{drift}, and smoothed."
+        )
+    if any(quality["VoxelWidths"]):
+        sentences.append("The loss of signal in gradients of the measured B0 field was corrected.")
+    if settings["Pooling"] == "adaptive":
+        sentences.append(
+            "Each voxel's signals were averaged with those neighbours that agreed with them "
+            "within the noise."
+        )
+    return sentences
+
+
+def _extensions(bts: BtsRecord) -> list[str]:
+    settings = bts["Settings"]
+    free = {name for name, prior in settings["Priors"].items() if prior["width"]}
+    added = ["the pulses' finite durations", "direct saturation of the water"]
+    if "f_csf" in free:
+        is_signed = settings["Priors"]["f_csf"]["centre"] != 0
+        prior = "whose share could be negative" if is_signed else "under a prior that favoured none"
+        added.append(f"a fluid pool without exchange, {prior}")
+    sentences = [f"The model was extended by {', '.join(added[:-1])} and {added[-1]}."]
+    if "fast_shift" not in free:
+        centre = settings["Priors"]["fast_shift"]["centre"]
+        sentences.append(f"The fast pool's frequency shift was fixed at {centre:g} Hz.")
+    elif settings["Signals"] == "complex":
+        errors = "" if bts["Quality"]["PhaseError"] is None else ", after removing smooth errors"
+        sentences.append(
+            "The fast pool's frequency shift was fitted, using the departure of each series' phase "
+            f"from a straight line{errors}."
+        )
+    else:
+        sentences.append(
+            "Only magnitudes were fitted, and the fast pool's frequency shift was allowed for by "
+            "its prior."
+        )
+    if bts["OppositeOffset"]:
+        sentences.append("The magnitudes at the opposite offset were fitted too.")
+    if (line := bts["Quality"]["LineCentre"]) is not None:
+        sentences.append(
+            "The signals were corrected for MT asymmetry, which put the restricted pool's line "
+            f"{line:z.0f} Hz from water."
+        )
+    steep = " lay in a steep B0 gradient," if bts["Quality"]["Status"].get("steep_field") else ""
+    sentences.append(
+        f"Voxels that were mostly fluid,{steep} had little signal or fitted poorly were flagged, "
+        "and left out of regional means."
+    )
+    return sentences
+
+
+def _three_pool(bts: BtsRecord) -> list[str]:
+    settings, gain = bts["Settings"], bts["Settings"]["SeriesGain"]
+    is_extended, series = settings["Model"] == "extended", map(series_from, bts["Protocol"])
+    is_before = any(each.pulse and each.pulse.is_before for each in series)
+    sentences = [
+        "The three-pool MC BTS model [jang]"
+        + (", with the saturation pulse moved before the excitation," if is_before else "")
+        + " was fitted by maximum a posteriori estimation, starting from a two-pool fit, under "
+        + ("normal, " if is_extended else "")
+        + f"log- and logit-normal priors ({settings['PriorsName']})"
+        + (f" and with a prior SD of {100 * gain:g} % on each series' scale." if gain else "."),
+        *(_extensions(bts) if is_extended else []),
+        "Standard deviations are from the Laplace approximation.",
+    ]
+    if weak := mostly_prior(bts):
+        sentences.append(
+            f"These were determined mostly by their priors, not by the data: {', '.join(weak)}."
+        )
+    return sentences
+
+
+def mostly_prior(bts: BtsRecord) -> list[str]:
+    """The titles of the three-pool maps that are."""
+    shares = bts["DataShare"]
+    return [
+        entry.title for name, entry in THREE_POOL_MAPS.items() if shares.get(name, 1) < MOSTLY_PRIOR
+    ]

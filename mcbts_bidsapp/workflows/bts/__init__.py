@@ -1,0 +1,1 @@
+"""The MC BTS scan, from its images to its maps."""

@@ -1,0 +1,1 @@
+"""The spin-echo scan, from its images to its maps."""

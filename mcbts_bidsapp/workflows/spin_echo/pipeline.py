@@ -1,0 +1,163 @@
+"""The spin-echo scan, from its images to its T2 spectra."""
+
+import logging
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from ...errors import DataError
+from ...estimation.regional import Measured
+from ...estimation.t2.echo_train import EchoTrain
+from ...estimation.t2.inversion import Inversion
+from ...estimation.t2.myelin_limits import protocol_limits
+from ...estimation.t2.spectrum import T2SpectrumFit
+from ...estimation.t2.spin_echo import SpinEchoFit, SpinEchoStatus, fit_scan
+from ...estimation.t2.warnings import warn_of
+from ...imaging.interpolation import Interpolation, voxels_sharing_noise
+from ...imaging.registration.motion import Motion
+from ...imaging.registration.rigid import can_register, register_rigidly
+from ...imaging.sampling import masked_smoother, onto, smoothed, voxel_coordinates
+from ...imaging.volume import Volume, transformed
+from ...inputs.scans import ScanSet, SpinEchoScan
+from ...inputs.signals import load_magnitudes
+from ...outputs.derivatives.maps import NNLS_MAPS
+from ...progress import stage
+from ..bts.images import mean_over_echoes
+from ..bts.pipeline import BtsArm
+from ..masking import Masks, choose_masks
+from ..settings import Settings
+
+log = logging.getLogger(__name__)
+
+_FIELDS = {
+    "mwf_nnls": "mwf",
+    "t2_myelin_nnls": "t2_myelin",
+    "t2_intra_extra_nnls": "t2_intra_extra",
+    "f_free_nnls": "free_water_fraction",
+    "t2_nnls": "t2_single",
+    "angle_nnls": "refocusing_angle",
+    "lambda_nnls": "regularization_weight",
+    "residual_nnls": "residual",
+}
+SPECTRUM_MAPS = tuple(name for name in NNLS_MAPS if name != "t2_nnls")  # they need the windows
+
+
+@dataclass(frozen=True)
+class SpinEchoArm:
+    scan: SpinEchoScan
+    masks: Masks
+    reference: Volume
+    motion: Motion | None  # from the MC BTS maps, where that was estimated
+    result: SpinEchoFit
+    target: Volume | None  # the mask of the MC BTS maps
+
+    @property
+    def fit(self) -> T2SpectrumFit:
+        return self.result.spectra
+
+    @property
+    def matrix(self) -> np.ndarray:
+        return self.motion.matrix if self.motion else np.eye(4)
+
+    @cached_property
+    def moved(self) -> Interpolation:
+        """To the voxels of the MC BTS maps, if any. Higher orders would ring on a noisy map."""
+        if self.target is None:
+            return Interpolation.unmoved(len(self.fit.mwf))
+        points = transformed(self.matrix, self.target.grid.points(self.target.data))
+        return Interpolation.of(self.masks.fitted, points)
+
+    def values(self, name: str) -> np.ndarray:
+        return np.asarray(getattr(self.fit, _FIELDS[name]))
+
+    def measured(self) -> dict[str, Measured]:
+        """At the voxels of the MC BTS maps, or else at its own."""
+        result, moved = self.result, self.moved
+        flagged = moved.weights @ (result.status != SpinEchoStatus.GOOD) >= 0.5
+        share = np.nan_to_num(moved(result.data_share()))
+        sharing = voxels_sharing_noise(result.noise_sample, self.masks.fitted)
+
+        def measure(name: str) -> Measured:
+            field, values = _FIELDS[name], moved(self.values(name))
+            sd = np.where(np.isfinite(self.values(name)), self.fit.sd[field], np.nan)
+            return Measured(
+                values,
+                flagged,
+                data_share=share if name in SPECTRUM_MAPS else None,
+                se_noise=partial(moved.error_of_mean, sd, sharing=sharing),
+                se_prior=result.choice.error_of_mean(field, values) if result.choice else None,
+            )
+
+        return {name: measure(name) for name in NNLS_MAPS}
+
+
+def fit_spin_echo(
+    scan_set: ScanSet, scan: SpinEchoScan, bts: BtsArm | None, settings: Settings
+) -> SpinEchoArm:
+    with stage("Reading the spin-echo images"):
+        series = load_magnitudes(scan.echoes, scan.grid, settings.threads)
+        reference = mean_over_echoes(series.with_data(series.data[..., :4]))
+    with stage("Placing and masking the spin-echo scan"):
+        motion = _place(reference, bts, settings.threads) if bts else None
+        if bts and motion and bts.masks.kind != "foreground":
+            masks = _carried_over(bts.masks, motion, reference)
+        else:
+            masks = choose_masks(reference, settings.anatomy_of(scan_set), scan_set, scan.paths[0])
+        decays = series.data[masks.fitted.data]
+        del series
+
+    is_extended, anatomy = settings.model == "extended", settings.anatomy_of(scan_set)
+    times = [number * scan.echo_spacing for number in scan.echo_numbers]
+    limits = protocol_limits(times, scan.field_strength, anatomy, settings.spectrum)
+    is_sliced = scan.is_2d or bool(set(scan.slice_profile) - {"RefocusingFlipAngle"})
+    if is_sliced and not is_extended:
+        limits.append("the scan is 2D, and --model paper leaves out its slice profile")
+    train = EchoTrain(scan.echo_spacing, scan.echo_numbers)
+    if not len(decays):
+        raise _no_decay(scan)
+    with stage("T2 spectra", len(decays)) as progress:
+        result = fit_scan(
+            decays,
+            Inversion(train, settings.spectrum, has_floor=is_extended),
+            scan.slice_profile if is_sliced and is_extended else None,
+            limits,
+            masked_smoother(masks.fitted),
+            settings.threads,
+            progress,
+        )
+    if np.isnan(result.spectra.t2_single).all():
+        raise _no_decay(scan)
+    warn_of(result)
+    return SpinEchoArm(scan, masks, reference, motion, result, bts.masks.fitted if bts else None)
+
+
+def _no_decay(scan: SpinEchoScan) -> DataError:
+    return DataError(
+        f"{scan.paths[0]}: no voxel of its scan has a usable decay. Look at its echoes."
+    )
+
+
+def _place(reference: Volume, bts: BtsArm, threads: int) -> Motion | None:
+    outline = bts.masks.outline
+    if can_register(reference.grid) and can_register(outline.grid):
+        (matrix,) = register_rigidly(bts.placed, [reference], outline, threads)
+        if matrix is not None:
+            return Motion.of(matrix, outline)
+    overlap = voxel_coordinates(reference.grid, outline.grid.points(outline.data))[1].mean()
+    log.warning(
+        "The spin-echo scan could not be registered to the MC BTS scan, so the two are compared "
+        "as their headers place them (%.0f %% overlap).",
+        100 * overlap,
+    )
+    return None
+
+
+def _carried_over(masks: Masks, motion: Motion, reference: Volume) -> Masks:
+    """A little generously, so that every MC BTS voxel has spin-echo voxels around it."""
+
+    def moved(mask: Volume) -> Volume:
+        soft = smoothed(Volume(mask.data, motion.matrix @ mask.affine), 0.3 * mask.grid.voxel_size)
+        return reference.with_data(onto(soft, reference.grid).data > 0.25)
+
+    return Masks(moved(masks.fitted), masks.kind, moved(masks.outline), masks.is_brain)

@@ -1,0 +1,437 @@
+"""What becomes what, on exports in the form that dcm2niix leaves them."""
+
+import json
+import re
+import textwrap
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from mcbts_bidsapp.acquisition.dicom.conversion import read_images
+from mcbts_bidsapp.acquisition.dicom.plan_file import Plan, read_plan
+from mcbts_bidsapp.acquisition.dicom.sorting import sort_images
+from mcbts_bidsapp.acquisition.dicom.table import plan_as_it_stands
+from mcbts_bidsapp.errors import DataError
+from mcbts_bidsapp.inputs.settings.protocol_file import ProtocolValues, read_protocol_values
+from tests.acquisition.dicom.exports import Scan, read_scans, write_nifti
+from tests.helpers import save
+
+BRAIN = read_protocol_values("brain")
+PULSE = {"MTOffsetFrequency": 1200.0, "MTPulseDuration": 0.01, "MTPulseB1RMS": 4.0}
+ORDINARY = ProtocolValues("mpm", PULSE | {"MTPulsePosition": "BEFORE"})
+
+
+@pytest.fixture
+def sort(tmp_path):
+    def run(scans, plan="", protocol=BRAIN, edit=None, **form):
+        folder = tmp_path / f"export{len(list(tmp_path.iterdir()))}"
+        write_nifti(folder, scans.values() if isinstance(scans, dict) else scans, **form)
+        if edit:
+            edit(folder)
+        (tmp_path / "plan.toml").write_text(plan)
+        rules = read_plan(tmp_path / "plan.toml") if plan else Plan()
+        findings = sort_images(read_images(folder, tmp_path, 1), rules, protocol)
+        assert findings.problems or all(bool(t.target) != bool(t.reason) for t in findings.trains)
+        return findings
+
+    return run
+
+
+def voxels(findings, pattern):
+    targets = [target for target in findings.targets if re.search(pattern, target.name)]
+    return np.array(
+        [
+            nib.load(target.image.path).dataobj[..., target.image.volume]
+            if target.image.volume is not None
+            else nib.load(target.image.path).get_fdata()
+            for target in targets
+        ]
+    )
+
+
+def assert_sorted(findings, scans, run=""):
+    """Each of these series is under its own name, voxel for voxel, with its own values."""
+    assert not findings.problems
+    for key, scan in scans.items():
+        acquisition, state = ("btsneg", "on") if key[:-1] == "neg" else ("bts", key[:-1])
+        name = f"acq-{acquisition}_{run}echo-\\d_flip-{key[-1]}_mt-{state}_part-"
+        np.testing.assert_array_equal(voxels(findings, name + "mag"), scan.magnitude, key)
+        if scan.phase is not None:
+            np.testing.assert_allclose(voxels(findings, name + "phase"), scan.phase, atol=1e-6)
+        values = [each.values for each in findings.targets if re.search(name + "mag", each.name)]
+        assert [each["EchoTime"] for each in values] == pytest.approx(scan.times)
+        assert values[0]["MTState"] == (state == "on")
+        assert (values[0].get("MTOffsetFrequency", 0) < 0) == (acquisition == "btsneg")
+
+
+def reasons(findings):
+    return {train.first.name: train.reason for train in findings.trains if train.reason}
+
+
+def suggestion(findings):
+    """The lines of a plan that the error shows."""
+    return "\n".join(textwrap.dedent(each.split("--plan:\n")[1]) for each in findings.problems)
+
+
+def edit_sidecars(**changes):
+    def edit(folder):
+        for path in folder.glob("*.json"):
+            fields = json.loads(path.read_text())
+            fields |= {name: change(fields) for name, change in changes.items()}
+            path.write_text(json.dumps({key: it for key, it in fields.items() if it is not None}))
+
+    return edit
+
+
+def first_time_alone(fields):
+    return fields["EchoTime"][0]
+
+
+FORMS = {
+    "a file for each echo": {},
+    "4D files that list their echo times": {"stacked": True},
+    "4D files with the first echo time": {
+        "stacked": True,
+        "edit": edit_sidecars(EchoTime=first_time_alone),
+    },
+    "a series for each echo": {"series_per_echo": True},
+    "a series for each echo, with no clock": {
+        "series_per_echo": True,
+        "edit": edit_sidecars(AcquisitionTime=lambda _: None),
+    },
+    "a series for each echo, named for B1 and numbered": {
+        "series_per_echo": True,
+        "edit": edit_sidecars(
+            AcquisitionTime=lambda fields: (
+                f"11:{fields['SeriesNumber'] // 2:02d}:{fields['SeriesNumber'] % 2 * 30:02d}"
+            ),
+            SeriesDescription=lambda fields: f"b1_bts_TE{fields['EchoTime'] * 1000:g}",
+        ),
+    },
+    "a series for each echo, numbered at random": {
+        "series_per_echo": True,
+        "edit": edit_sidecars(SeriesNumber=lambda fields: 1 + fields["SeriesNumber"] * 37 % 101),
+    },
+    "parts in the file names alone": {"edit": edit_sidecars(ImageType=lambda _: ["ORIGINAL"])},
+    "MTState true on all": {"edit": edit_sidecars(MTState=lambda _: True)},
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_the_forms_of_an_export(sort, scans, bts, form):
+    scans["neg2"].name = "research neg" if "random" in form else "research"
+    findings = sort(scans, **FORMS[form])
+    assert_sorted(findings, bts)
+    np.testing.assert_array_equal(voxels(findings, "MESE"), scans["grase"].magnitude)
+    assert findings.targets[-1].values["EchoTime"] == pytest.approx(0.32)
+
+
+@pytest.mark.parametrize(
+    "order", ["on3 on2 on1 neg2 off2 off1 off3", "neg2 on1 on2 on3 off1 off2 off3"]
+)
+def test_the_order_of_scanning_is_free(sort, bts, order, caplog):
+    assert_sorted(sort({key: bts[key] for key in order.split()}, series_per_echo=True), bts)
+    assert "by the order of scanning alone" in caplog.text
+
+
+def test_the_phase_of_its_fellows_tells_the_main_offset(sort, bts, caplog):
+    bts["on1"].phase = bts["on2"].phase
+    bts["on2"].name = "negligible"
+    order = ["off1", "off2", "off3", "on1", "neg2", "on3", "on2"]
+    assert_sorted(sort([bts[key] for key in order]), bts)
+    assert not caplog.text
+
+
+def test_both_offsets_at_every_flip_angle(sort, bts):
+    for flip in "13":
+        bts[f"on{flip}"].phase = bts["on2"].phase
+        bts[f"neg{flip}"] = bts[f"on{flip}"].again(phase=bts["neg2"].phase)
+    order = ["off1", "off2", "off3", "on1", "neg2", "neg3", "neg1", "on2", "on3"]
+    assert_sorted(sort([bts[key] for key in order]), bts)
+
+
+def test_a_knee_whose_fat_hides_the_pulse(sort, examples):
+    knee, protocol = read_scans(examples / "knee"), read_protocol_values("knee")
+    assert_sorted(sort(knee, protocol=protocol), knee)
+    assert len(sort(knee, protocol=None).targets) == 54
+
+
+def same_timing(bts):
+    return {key: scan.echoes(slice(-5, None)) for key, scan in bts.items()}
+
+
+def test_the_images_tell_the_pulse_where_echo_times_do_not(sort, bts):
+    bts = same_timing(bts)
+    assert_sorted(
+        sort(dict(reversed(bts.items())) | {"neg2": bts["neg2"].changed(name="neg")}), bts
+    )
+
+
+def test_stated_units_of_phase_are_not_lost(sort, bts):
+    for key in ("on2", "neg2"):
+        bts[key] = bts[key].changed(phase=np.degrees(bts[key].phase), fields={"Units": "deg"})
+    phase = next(each for each in sort(bts).targets if re.search("btsneg.*phase", each.name))
+    assert (phase.values["Units"], phase.scale) == ("rad", pytest.approx(np.pi / 180))
+
+
+def test_philips_display_scaling_does_not_hide_the_pulse(sort, bts):
+    bts = same_timing(bts)
+    for key, scan in bts.items():
+        slope = 1 if "off" in key else 2
+        scan.magnitude = scan.magnitude * slope
+        scan.fields = {"UsePhilipsFloatNotDisplayScaling": 0, "PhilipsScaleSlope": slope}
+    assert_sorted(sort(bts), bts)
+
+
+DOUBTS = {
+    "starts late, but has 100%": lambda bts: {
+        "off1": bts["off1"].echoes(slice(3, None)),
+        "on1": bts["off1"],
+    },
+    "has 94% of the signal": lambda bts: (
+        (alike := same_timing(bts)) | {"on1": alike["off1"].again(0.94)}
+    ),
+    "not dimmer than any other": lambda bts: same_timing(bts) | {"off1": None},
+    "marked as MT": lambda bts: {"off1": bts["off1"].changed(fields={"MTState": True})},
+    "repeats or the two offsets": lambda bts: {"neg2": bts["neg2"].changed(phase=None)},
+    "phase does not tell": lambda bts: {"neg2": bts["on2"].again(phase=bts["on2"].phase + 0.15)},
+    "their pulses differ": lambda bts: {"neg2": bts["neg2"].again(0.8)},
+    "negative": lambda bts: {"on3": bts["on3"].changed(magnitude=bts["on2"].phase * 1e3)},
+    "slices were lost": lambda bts: {
+        "on3": bts["on3"].changed(magnitude=bts["on3"].magnitude[..., :2])
+    },
+}
+
+
+@pytest.mark.parametrize("words", DOUBTS)
+def test_doubt_stops_the_import_and_shows_a_plan(sort, bts, words, tmp_path):
+    findings = sort([scan for scan in (bts | DOUBTS[words](bts)).values() if scan])
+    assert words in findings.problems[0]
+    (path := tmp_path / "shown.toml").write_text(suggestion(findings).replace('"?"', "4000"))
+    read_plan(path).apply(findings.trains)
+
+
+def test_the_shown_plan_settles_the_doubt(sort, bts):
+    bts["neg2"].phase = None
+    assert_sorted(sort(bts, suggestion(sort(bts))), bts)
+
+
+def test_a_saved_plan_serves_the_next_subject(sort, bts):
+    swap = '[[series]]\nnumber = 6\nrole = "opposite"'
+    saved = plan_as_it_stands(sort(bts, swap))
+    extra = bts["off1"].echoes(slice(1)).changed(name="localizer")
+    swapped = bts | {"on2": bts["neg2"], "neg2": bts["on2"]}
+    assert_sorted(sort([extra, extra, *bts.values()], saved), swapped)
+    assert "expects 9 rows" in sort([bts["off1"].again(), *bts.values()], saved).problems[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ('[[series]]\nnumber = 2\nrole = "puls"', "Give one of baseline"),
+        ('[[series]]\nnumber = 2\nrol = "pulse"', "Did you mean role"),
+        ('[[series]]\nrole = "pulse"', "needs the name or the number"),
+        ('[[series]]\nname = "a"\nwhich = "3 of 2"', "as in"),
+        ("[[series]]\nnumber = 2.5", "whole number"),
+        ("[[series]]\nnumber = 2\nEchoTime = [3.25, 6]", "divide milliseconds"),
+        ('[[series]]\nnumber = 2\nnominal = "?"', "Give one number"),
+        ("[series]\nnumber = 2", r"a line \[\[series"),
+    ],
+)
+def test_a_bad_plan_is_refused(tmp_path, text, words):
+    (path := tmp_path / "plan.toml").write_text(text)
+    with pytest.raises(DataError, match=words):
+        read_plan(path)
+
+
+def test_a_plan_that_does_not_fit_is_refused(sort, bts):
+    plan = '[[series]]\nname = "x*"\nrole = "pulse"\n[[series]]\nnumber = 2\nEchoTime = [0.003]'
+    first, second = sort(bts, plan).problems
+    assert "names no series" in first
+    assert "has 8 images" in second
+
+
+def with_copies(scan, *processing):
+    """Copies keep the clock of their acquisition."""
+    fields = {"AcquisitionTime": f"09:{scan.magnitude.sum() % 60:02.0f}:{scan.flip:02.0f}"}
+    return [
+        scan.changed(words=(word,), fields=fields, phase=None, magnitude=scan.magnitude * 1.5)
+        if word == "NORM"
+        else scan.changed(fields=fields)
+        for word in processing
+    ]
+
+
+def test_raw_copies_are_preferred(sort, bts):
+    findings = sort([copy for scan in bts.values() for copy in with_copies(scan, "NORM", "raw")])
+    assert_sorted(findings, bts)
+    assert sum("another copy (NORM)" in train.reason for train in findings.trains) == 7
+
+
+def test_the_copy_that_all_series_have_is_used(sort, bts, caplog):
+    copies = {key: with_copies(scan, "raw", "NORM") for key, scan in bts.items()}
+    del copies["off3"][0]
+    findings = sort([copy for each in copies.values() for copy in each])
+    assert_sorted(
+        findings, {key: it.changed(magnitude=it.magnitude * 1.5) for key, it in bts.items()}
+    )
+    assert "alike" not in caplog.text
+    sort(bts | {"off3": copies["off3"][0]})
+    assert "did not process these series alike" in caplog.text
+
+
+def test_a_repeated_scan_becomes_two_runs(sort, bts):
+    again = {key: scan.again() for key, scan in bts.items()}
+    findings = sort([*bts.values(), *again.values()])
+    assert_sorted(findings, bts, "run-1_")
+    assert_sorted(findings, again, "run-2_")
+
+
+@pytest.mark.parametrize("key", ["off1", "neg2"])
+def test_of_a_repeated_series_the_later_is_used_unless_skipped(sort, bts, key, caplog):
+    drift = 2 * np.pi * 9 * np.reshape(bts[key].times, (-1, 1, 1, 1))
+    phase = np.angle(np.exp(1j * (bts[key].phase + drift))) if key == "neg2" else None
+    again = bts[key].again(name="redo", phase=phase)
+    assert_sorted(sort([*bts.values(), again]), bts | {key: again})
+    assert "repeat one series" in caplog.text
+    assert_sorted(sort([*bts.values(), again], '[[series]]\nname = "REDO"\nrole = "skip"'), bts)
+
+
+def test_phase_whose_magnitude_is_lost_joins_no_other(sort, bts, caplog):
+    del bts["neg2"]
+    findings = sort(bts, edit=lambda folder: [path.unlink() for path in folder.glob("6_*")])
+    assert not len(voxels(findings, "phase"))
+    assert "Passing over series 7 (research): no magnitude" in caplog.text
+
+
+def test_scans_of_two_scanners_are_not_mixed(sort, bts):
+    first = {key: scan.changed(fields={"Manufacturer": "GE"}) for key, scan in bts.items()}
+    second = {key: scan.again() for key, scan in bts.items()}
+    pairs = [[first[key], second[key]][:: -1 if "on" in key else 1] for key in bts]
+    findings = sort([scan for pair in pairs for scan in pair])
+    assert_sorted(findings, first, "run-1_")
+    assert_sorted(findings, second, "run-2_")
+
+
+def test_other_scans_are_listed_and_left_alone(sort, bts):
+    one = bts["off1"].echoes(slice(1))
+    others = {
+        "a": one.changed(words=("LOCALIZER",)),
+        "b": one.changed(fields={"InversionTime": 0.9}),
+        "c": one.changed(words=("R2_STAR MAP",)),
+        "d": one.changed(sequence="EP", repetition=2.0),
+        "e": one.changed(sequence="SE", repetition=4.0),
+        "f": bts["off1"].again(repetition=0.06, flip=15, times=[0.005 * n for n in range(1, 9)]),
+        "g": bts["off1"].changed(),
+    }
+    findings = sort([*bts.values(), *(scan.changed(name=key) for key, scan in others.items())])
+    assert_sorted(findings, bts)
+    assert list(reasons(findings)) == list(others)
+    kinds = ["localiser", "inversion recovery", "computed image", "echo planar", "spin echo"]
+    assert [train.kind for train in findings.trains[-7:-2]] == kinds
+    assert "the same images as series 2" in reasons(findings)["g"]
+
+
+def test_three_planes_in_a_series_are_a_localiser(sort, bts):
+    one = bts["off1"].echoes(slice(1)).changed(fields={"SeriesNumber": 1})
+    turns = ([0, 1, 2, 3], [1, 2, 0, 3], [2, 0, 1, 3])
+    findings = sort([one.changed(affine=one.affine[:, turn]) for turn in turns])
+    assert [train.kind for train in findings.trains] == ["localiser"] * 3
+
+
+@pytest.mark.parametrize("sequence", ["SE\\EP", "GR", "RM"])
+def test_grase_is_a_spin_echo_however_it_is_marked(sort, scans, sequence):
+    assert len(voxels(sort([scans["grase"].changed(sequence=sequence)]), "MESE")) == 32
+
+
+def b1_scan(bts, nominal, flip=80, **changes):
+    field = np.linspace(0.8, 1.2, 32)[:, None, None] * np.ones((32, 26, 3))
+    return Scan(flip, 5.0, [0.002], bts["off1"].affine, nominal * field[None], **changes)
+
+
+@pytest.mark.parametrize(
+    ("nominal", "changes"),
+    [
+        (800, {"words": ("FLIP ANGLE MAP",)}),
+        (80, {"fields": {"ImageComments": "flip angle map, TraRefAmpl: 250 V"}}),
+        (100, {"words": ("B1_MAP",), "flip": 60}),
+        (300, {"fields": {"Manufacturer": "GE", "PulseSequenceName": "2db1map"}, "flip": 30}),
+        (1, {"name": "my_B1map"}),
+    ],
+)
+def test_b1_maps_are_written_in_percent(sort, bts, nominal, changes):
+    anatomy = bts["off3"].echoes(slice(1)).changed(name="tfl_b1map", repetition=5.0)
+    del bts["neg2"]
+    findings = sort([*bts.values(), anatomy, b1_scan(bts, nominal, **changes)])
+    assert_sorted(findings, bts)
+    assert voxels(findings, "TB1map").mean() * findings.targets[-1].scale == pytest.approx(100)
+
+
+def test_the_scale_of_a_b1_map_is_not_guessed(sort, bts):
+    """The header has the readout's flip angle, and not the preparation's."""
+    b1 = b1_scan(bts, 900, flip=8, words=("FLIP ANGLE MAP",))
+    assert reasons(sort([*bts.values(), b1])) == {"research": "its scale is unknown"}
+    del bts["neg2"]
+    plan = suggestion(sort([*bts.values(), b1])).replace('"?"', "900")
+    assert sort([*bts.values(), b1], plan).targets[-1].scale == pytest.approx(1 / 9)
+
+
+def test_a_measured_ordinary_mpm(sort, shared_data):
+    paths = {path.name[:2].lower(): path for path in shared_data.glob("head-measured/*w*.nii*")}
+    scans = {}
+    for key, name, flip, time in (
+        ("on1", "mt", 6, 0.028),
+        ("off2", "t1", 20, 0.018),
+        ("off1", "pd", 6, 0.028),
+    ):
+        image = nib.load(paths[name]).slicer[::3, ::3, ::3]
+        magnitude = image.get_fdata(dtype=np.float32)[None]
+        scans[key] = Scan(flip, time, [0.003], image.affine, magnitude)
+    findings = sort(scans, protocol=ORDINARY)
+    assert_sorted(findings, scans)
+    assert findings.targets[0].values["MTPulsePosition"] == "BEFORE"
+    assert '"BEFORE"' in sort(scans, protocol=ProtocolValues("mpm", PULSE)).problems[0]
+
+
+def test_a_protocol_that_contradicts_the_headers_is_refused(sort, bts):
+    assert "has no series of 7°" in sort(bts, protocol=read_protocol_values("knee")).problems[0]
+    bts["on3"].times = [time + 0.001 for time in bts["on3"].times]
+    assert "EchoTime is [0.0125" in sort(bts).problems[0]
+
+
+def test_without_a_protocol_no_pulse_is_made_up(sort, bts):
+    findings = sort(bts, protocol=None)
+    assert findings.lacks_pulse
+    assert len(voxels(findings, "btsneg")) == 10
+    assert not any("MTOffsetFrequency" in target.values for target in findings.targets)
+    untimed = sort(bts, protocol=None, stacked=True, edit=edit_sidecars(EchoTime=first_time_alone))
+    assert "does not give each its own echo time" in untimed.problems[0]
+
+
+@pytest.mark.parametrize("keys", ["off1 off2 off3", "on1 on2 on3 neg2", "off2 on2"])
+def test_part_of_a_scan_is_no_scan(sort, bts, keys):
+    findings = sort([bts[key] for key in keys.split()])
+    assert not findings.targets
+    assert "no complete scan" in findings.shortfalls[0]
+
+
+def test_two_people_are_not_mixed(sort, bts):
+    for key, scan in bts.items():
+        scan.fields = {"PatientID": "second" if key == "on3" else "first"}
+    (problem,) = sort(bts).problems
+    assert "2 people" in problem
+    assert "second" not in problem
+
+
+@pytest.mark.parametrize(
+    ("damage", "words"),
+    [
+        (lambda folder: (folder / "3_e2.json").write_text("{"), "not valid JSON"),
+        (lambda folder: (folder / "3_e2.nii").write_bytes(bytes(400)), "damaged"),
+        (lambda folder: (folder / "3_e2.json").unlink(), "no sidecar"),
+        (lambda folder: save(folder / "3_e2.nii", np.ones((32, 26, 2)), np.eye(4)), "do not fit"),
+    ],
+)
+def test_a_damaged_echo_is_not_left_out(sort, bts, damage, words):
+    assert words in sort(bts, edit=damage).problems[0]
