@@ -1,22 +1,21 @@
 """`mcbts-tools import`: read an export, sort it, show the table, write, and check the result."""
 
-import argparse
 import logging
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
-from .. import __version__
+from ..acquisition.dataset import Destination, NewImage, format_table
 from ..acquisition.dicom.conversion import read_images
-from ..acquisition.dicom.dataset import check_destination, still_to_write, write_dataset
 from ..acquisition.dicom.findings import Findings
 from ..acquisition.dicom.plan_file import Plan, read_plan
+from ..acquisition.dicom.sidecars import new_image
 from ..acquisition.dicom.sorting import sort_images
-from ..acquisition.dicom.table import format_table, plan_as_it_stands
+from ..acquisition.dicom.table import plan_as_it_stands, row_of
 from ..errors import CannotCreateError, DataError, McbtsError
 from ..formats.atomic import write_text
 from ..inputs.bids.discovery import find_scan_sets
 from ..inputs.bids.index import Selection
-from ..inputs.scans import Entities
 from ..inputs.settings.protocol_file import read_protocol_values
 from ..outputs.derivatives.folder import BIDS_VERSION, make_folder
 
@@ -29,38 +28,58 @@ _NO_PULSE = (
 )
 
 
-def run_import(arguments: argparse.Namespace, threads: int) -> None:
-    source, bids_dir = arguments.source, arguments.bids_dir
-    entities = Entities(arguments.participant_label, arguments.session_label)
-    protocol = read_protocol_values(arguments.protocol) if arguments.protocol else None
-    plan = read_plan(arguments.plan) if arguments.plan else Plan()
-    check_destination(bids_dir, source)
-    if arguments.save_plan:
-        _check_new_file(arguments.save_plan, source)
-
+def import_export(
+    source: Path,
+    destination: Destination,
+    *,
+    protocol: str | None = None,
+    plan: Path | None = None,
+    save_plan: Path | None = None,
+    dry_run: bool = False,
+    threads: int = 1,
+) -> None:
+    """Sort a folder or archive of DICOM, or of dcm2niix's output, into the destination."""
+    values = read_protocol_values(protocol) if protocol else None
+    rules = read_plan(plan) if plan else Plan()
+    if save_plan:
+        _check_new_file(save_plan, source)
     with tempfile.TemporaryDirectory(prefix="mcbts-import-") as scratch:
-        findings = sort_images(read_images(source, Path(scratch), threads), plan, protocol)
-        print(format_table(findings.trains), flush=True)
-        if arguments.save_plan:
-            write_text(arguments.save_plan, plan_as_it_stands(findings))
+        findings = sort_images(read_images(source, Path(scratch), threads), rules, values)
+        print(format_table(map(row_of, findings.trains)), flush=True)
+        if save_plan:
+            write_text(save_plan, plan_as_it_stands(findings))
         _judge(findings, source)
-        targets = still_to_write(bids_dir, entities, findings.targets, threads)
-        if present := len(findings.targets) - len(targets):
-            log.info("%d of the images are in the dataset already", present)
-        if arguments.dry_run:
-            log.info("%d images would be written to %s", len(targets), bids_dir / entities.folder)
-            return
-        description = {
-            "Name": "MC BTS study",
-            "BIDSVersion": BIDS_VERSION,
-            "DatasetType": "raw",
-            "GeneratedBy": [{"Name": "mcbts-tools import", "Version": __version__}],
-        }
-        make_folder(bids_dir)
-        write_dataset(bids_dir, entities, targets, description, threads)
-    log.info("%d images were written to %s", len(targets), bids_dir / entities.folder)
-    if not findings.lacks_pulse:
-        _check_result(bids_dir, entities)
+        add_images(destination, list(map(new_image, findings.targets)), dry_run)
+    if not (dry_run or findings.lacks_pulse):
+        check_import(destination)
+
+
+def add_images(
+    destination: Destination,
+    images: list[NewImage],
+    dry_run: bool,
+    write: Callable[[list[NewImage]], None] | None = None,
+) -> None:
+    """Add those images that the dataset lacks, once it is sure that none would be overwritten.
+
+    Images that have no `load` need `write`, which gets the missing ones, computes them in any order
+    and hands each to `destination.write`.
+    """
+    missing = destination.missing(images)
+    if present := len(images) - len(missing):
+        log.info("%d of the images are in the dataset already", present)
+    if dry_run:
+        log.info("%d images would be written to %s", len(missing), destination.folder)
+        return
+    make_folder(destination.bids_dir)
+    destination.describe(BIDS_VERSION)
+    for image in missing:
+        if image.load:
+            destination.write(image, image.load())
+    if write and (late := [image for image in missing if not image.load]):
+        write(late)
+    destination.list_participant()
+    log.info("%d images were written to %s", len(missing), destination.folder)
 
 
 def _check_new_file(path: Path, source: Path) -> None:
@@ -83,8 +102,9 @@ def _judge(findings: Findings, source: Path) -> None:
         log.warning(_NO_PULSE)
 
 
-def _check_result(bids_dir: Path, entities: Entities) -> None:
-    """The checks that a fit starts with, while the export is still at hand."""
+def check_import(destination: Destination) -> None:
+    """Make the checks that a fit starts with, while the source is still at hand, and warn."""
+    bids_dir, entities = destination.bids_dir, destination.entities
     selection = Selection((entities.session,) if entities.session else ())
     try:
         scan_sets = find_scan_sets(bids_dir, entities.subject, selection)

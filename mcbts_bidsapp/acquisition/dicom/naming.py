@@ -1,14 +1,13 @@
 """The BIDS names of a scan's images."""
 
-from collections import Counter
-
 import numpy as np
 
 from ...inputs.settings.protocol_file import ProtocolValues
+from ..dataset import gradient_echo_names
 from .acquisitions import Acquisition
 from .comparison import radians_per_unit
 from .findings import Findings, Target
-from .plan_file import BASELINE, OPPOSITE
+from .plan_file import OPPOSITE
 from .trains import Train
 
 
@@ -16,21 +15,12 @@ def name_gradient_echoes(
     run: list[Acquisition], label: str, protocol: ProtocolValues | None, findings: Findings
 ) -> None:
     listed = [values["FlipAngle"] for values in protocol.series] if protocol else []
-    flips = sorted({round(flip or 0, 1) for flip in listed + [scan.main.flip for scan in run]})
-    signs = Counter(np.sign(scan.values.get("MTOffsetFrequency", 0)) for scan in run)
-    usual = -1 if signs[-1] > signs[1] else 1
-    taken: Counter[str] = Counter()
-    for scan in run:
-        opposite = scan.role == OPPOSITE or scan.values.get("MTOffsetFrequency", 0) * usual < 0
-        acquisition = "btsneg" if opposite else "bts"
-        kind = f"flip-{flips.index(round(scan.main.flip or 0, 1)) + 1}_mt-"
-        kind += "off" if scan.role == BASELINE else "on"
-        taken[acquisition + kind] += 1
-        acquisition += str(count) if (count := taken[acquisition + kind]) > 1 else ""
+    series = [scan.values for scan in run]
+    opposite = [index for index, scan in enumerate(run) if scan.role == OPPOSITE]
+    for scan, name in zip(run, gradient_echo_names(series, label, listed, opposite), strict=True):
         findings.entries[scan.main] = {"role": scan.role}
         for part, train in scan.parts.items():
-            name = f"acq-{acquisition}_{label}echo-{{}}_{kind}_part-{part}_MPM"
-            add_echoes(scan, train, name, findings)
+            add_echoes(scan, train, name.format(echo="{}", part=part), findings)
 
 
 def add_echoes(scan: Acquisition, train: Train, name: str, findings: Findings) -> None:

@@ -49,6 +49,17 @@ def add_options(parser: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from ...workflows.importing import run_import
+    from ...acquisition.dataset import Destination
+    from ...inputs.scans import Entities
+    from ...workflows.importing import import_export
 
-    run_import(arguments, arguments.nprocs or available_cpus())
+    entities = Entities(arguments.participant_label, arguments.session_label)
+    import_export(
+        arguments.source,
+        Destination(arguments.bids_dir, entities, arguments.source),
+        protocol=arguments.protocol,
+        plan=arguments.plan,
+        save_plan=arguments.save_plan,
+        dry_run=arguments.dry_run,
+        threads=arguments.nprocs or available_cpus(),
+    )
