@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Sequence
 
+from ..anatomies import ANATOMIES
 from ..errors import MissingInputError, UsageError
 from ..estimation.options import SpectrumSettings
 from .parser import build_parser
@@ -25,7 +26,7 @@ def _participant(arguments: argparse.Namespace) -> int:
     from ..workflows.dry_run import dry_run
     from ..workflows.participant import run_participants
     from ..workflows.pruning import preview
-    from ..workflows.settings import PRIORS_OF_ANATOMY, Settings
+    from ..workflows.settings import Settings
 
     try:
         spectrum = SpectrumSettings(
@@ -58,7 +59,7 @@ def _participant(arguments: argparse.Namespace) -> int:
         derivatives=tuple(arguments.derivatives),
         anatomy=arguments.anatomy,
         priors=arguments.priors
-        and {key: read_priors(arguments.priors, base) for key, base in PRIORS_OF_ANATOMY.items()},
+        and {a.name: read_priors(arguments.priors, a.priors_preset) for a in ANATOMIES.values()},
         model=arguments.model,
         series_gain=arguments.series_gain,
         motion_correction=arguments.motion_correction,

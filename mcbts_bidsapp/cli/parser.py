@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
+from ..anatomies import ANATOMIES
 from ..estimation.options import DEFAULT_SERIES_GAIN, MODELS, REGULARIZERS, SpectrumSettings
 from .arguments import Number, Parser, add_option
 from .boutiques import PrintDescriptor
@@ -135,7 +136,7 @@ def _add_input_options(group: Any) -> None:
         group,
         "--anatomy",
         "chooses priors, mask and regions (default: the sidecars' BodyPart, else brain)",
-        choices=("brain", "knee", "other"),
+        choices=tuple(ANATOMIES),
     )
     add_option(
         group,

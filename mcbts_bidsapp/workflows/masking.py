@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..anatomies import ANATOMIES
 from ..errors import DataError
 from ..formats.images import load_volume
 from ..imaging.brain.lesions import Lesions
@@ -17,7 +18,7 @@ from ..imaging.mask import covers_a_head, foreground_mask
 from ..imaging.sampling import onto
 from ..imaging.volume import Volume
 from ..inputs.scans import ScanSet
-from ..outputs.record.parts import MaskSummary
+from ..outputs.record import MaskSummary
 from ..physics.protocol import Series
 from .supplied import Supplied
 
@@ -79,7 +80,7 @@ def choose_masks(
     if not foreground.data.any():
         raise DataError(f"{source}: holds no signal, so there is nothing to fit. Convert it again.")
     supplied, brain = Supplied(scan_set, reference), None
-    if anatomy != "brain":
+    if not ANATOMIES[anatomy].is_brain:
         reason = f"the anatomy is {anatomy}"
     elif not covers_a_head(reference.grid):
         reason = "a slab, a slice or a sample is too thin for a brain mask"

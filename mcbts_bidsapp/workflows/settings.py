@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
+from ..anatomies import ANATOMIES
 from ..estimation.options import DEFAULT_SERIES_GAIN, MODELS, SpectrumSettings
 from ..estimation.qmt.priors import Priors
 from ..inputs.bids.index import Selection
@@ -11,11 +11,11 @@ from ..inputs.scans import ScanSet
 from ..inputs.settings.protocol_file import ProtocolValues
 from ..inputs.templates import Targets
 
-PRIORS_OF_ANATOMY = {"brain": "brain", "knee": "cartilage", "other": "brain"}
-
 
 @dataclass(frozen=True)
 class Settings:
+    """The options of the participant level, read and checked."""
+
     bids_dir: Path
     output_dir: Path
     selection: Selection = field(default_factory=Selection)
@@ -35,40 +35,23 @@ class Settings:
     prune: bool = False
 
     def anatomy_of(self, scan_set: ScanSet) -> str:
+        """The name of a scan set's anatomy: as the user said, or else as its sidecars do."""
         return self.anatomy or scan_set.anatomy or "brain"
 
     def priors_for(self, anatomy: str) -> Priors:
-        return self.priors[anatomy] if self.priors else Priors.preset(PRIORS_OF_ANATOMY[anatomy])
+        """The user's priors, or else those of the named anatomy."""
+        preset = ANATOMIES[anatomy].priors_preset
+        return self.priors[anatomy] if self.priors else Priors.preset(preset)
 
     def warnings_for(self, scan_set: ScanSet) -> tuple[str, ...]:
-        """Those that are known before any image is read."""
-        if scan_set.bts and self.anatomy_of(scan_set) == "other" and not self.priors:
+        """The warnings about a scan set that are known before any image is read."""
+        if scan_set.bts and not (self.priors or ANATOMIES[self.anatomy_of(scan_set)].priors):
             return (
                 *scan_set.warnings,
-                "The anatomy is neither brain nor knee, and the brain priors are used. Give your "
+                "This anatomy has no priors of its own, and the brain priors are used. Give your "
                 "own with --priors, or pass --anatomy.",
             )
         return scan_set.warnings
-
-    def of_three_pool_fit(self, anatomy: str) -> dict[str, Any]:
-        priors = self.priors_for(anatomy)
-        return {
-            "Model": self.model,
-            "PriorsName": priors.name,
-            "Priors": {name: vars(prior) for name, prior in priors.parameters.items()},
-            "SeriesGain": self.series_gain,
-            "MotionCorrection": self.motion_correction,
-            "Pooling": self.pooling,
-        }
-
-    def of_spectrum_fit(self) -> dict[str, Any]:
-        return {
-            "Model": self.model,
-            "Regularization": self.spectrum.regularization,
-            "T2Range": list(self.spectrum.t2_range),
-            "T2Count": self.spectrum.t2_count,
-            "MWFCutoff": self.spectrum.mwf_cutoff,
-        }
 
     def sources(self, paths: tuple[Path, ...]) -> list[str]:
         """BIDS URIs of the raw files among these."""

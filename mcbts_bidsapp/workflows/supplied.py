@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..anatomies import ANATOMIES
 from ..formats.images import load_volume, read_grid
 from ..imaging.brain.lesions import Lesions
 from ..imaging.brain.regions import Regions
@@ -73,7 +74,7 @@ class Supplied:
         if not regions.labels.any():
             log.warning("%s labels no fitted voxel. Check its coordinates.", given.path.name)
             return None
-        if anatomy == "knee":
+        if ANATOMIES[anatomy].has_cartilage:
             regions, doubts = divide_cartilage(regions, labels, fitted, self.scan_set.side)
             for message in doubts:
                 log.warning(message)

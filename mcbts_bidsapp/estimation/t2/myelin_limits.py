@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from ...anatomies import ANATOMIES
 from ..options import SpectrumSettings
 
 MWF_SPREAD = 0.08  # about the SD of MWF among a brain's tissues: a larger error tells nothing new
@@ -19,8 +20,8 @@ def protocol_limits(
     settings: SpectrumSettings,
 ) -> list[str]:
     """The reasons that are known before any image is read."""
-    if anatomy == "knee":
-        return ["a knee has no myelin"]
+    if not ANATOMIES[anatomy].has_myelin:
+        return [f"a {anatomy} has no myelin"]
     reasons, cutoff = [], settings.mwf_cutoff
     scale = min((field_strength / 3) ** _FIELD_POWER, 1) if field_strength else 1
     if cutoff > _CUTOFF_SLACK * scale * _AT_3_TESLA.mwf_cutoff and scale < 1:

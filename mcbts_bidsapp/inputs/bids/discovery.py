@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from ...anatomies import ANATOMIES
 from ...errors import DataError, NothingSelectedError
 from ..scans import Entities, ScanSet
 from ..settings.fields import SEQUENCE_FIELDS, SPIN_ECHO_FIELDS
@@ -23,7 +24,7 @@ from .unused import empty_filters, misnamed, reasons_unused
 log = logging.getLogger(__name__)
 
 _FIELDS = {"mcbts": SEQUENCE_FIELDS, "mese": ("EchoTime", *SPIN_ECHO_FIELDS)}
-_BODY_PARTS = {"BRAIN": "brain", "HEAD": "brain", "HEADNECK": "brain", "KNEE": "knee"}
+_BODY_PARTS = {part: each.name for each in ANATOMIES.values() for part in each.body_parts}
 _SIDES = {"L": "left", "LT": "left", "LEFT": "left", "R": "right", "RT": "right", "RIGHT": "right"}
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+from ...anatomies import ANATOMIES
 from ...physics.parameters import TABLE, Shown
 from ...physics.published import published_value
 
@@ -32,7 +33,7 @@ class Map:
         return f"desc-{self.desc}_{self.suffix}"
 
     def colour_range(self, anatomy: str) -> tuple[float, float] | None:
-        return self.brain_range if anatomy == "brain" else self.knee_range
+        return self.brain_range if ANATOMIES[anatomy].is_brain else self.knee_range
 
     @property
     def sd(self) -> "Map":

@@ -14,7 +14,7 @@ from ...estimation.qmt.priors import Prior, Priors
 from ...inputs.settings.protocol_file import series_from
 from ...outputs.derivatives import maps
 from ...outputs.derivatives.signals import read_signals
-from ...outputs.record.bts import BtsRecord
+from ...outputs.record import BtsRecord
 from ...physics.parameters import parameters_in
 from ...physics.protocol import Protocol
 from ..labels import readable

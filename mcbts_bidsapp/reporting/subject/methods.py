@@ -5,8 +5,7 @@ from ...imaging.brain.template import NAME
 from ...imaging.corrections.gibbs import TAPERED_SHARE
 from ...inputs.settings.protocol_file import series_from
 from ...outputs.derivatives.maps import THREE_POOL_MAPS
-from ...outputs.record import Record
-from ...outputs.record.bts import BtsRecord
+from ...outputs.record import BtsRecord, Record
 from .spin_echo import spin_echo_methods
 
 _REFERENCES = {

@@ -8,6 +8,7 @@ from threading import Lock
 
 import numpy as np
 
+from ...anatomies import ANATOMIES
 from ...estimation.qmt.uncertainty import MOSTLY_PRIOR
 from ...formats.images import load_volume
 from ...imaging.knee.labels import cartilage_names
@@ -102,7 +103,8 @@ class Pictures:
     def cartilage(self) -> Volume | None:
         """Of a knee that has a segmentation: all of that, if no name tells what is cartilage."""
         record = self.results.record
-        if record["Anatomy"] != "knee" or (self.on_spin_echo_grid and record["MCBTS"]):
+        has_cartilage = ANATOMIES[record["Anatomy"]].has_cartilage
+        if not has_cartilage or (self.on_spin_echo_grid and record["MCBTS"]):
             return None
         named = [name for name in self.regions.names if name != "mask"]
         inside = self.regions.where(cartilage_names(named) or named)

@@ -16,7 +16,7 @@ from ...outputs.derivatives import maps
 from ...outputs.derivatives.names import MOTION_TABLE, REFERENCE, STATUS
 from ...outputs.derivatives.signals import write_signals
 from ...outputs.derivatives.writer import MapValues, Writer
-from ...outputs.record.bts import BtsRecord, BtsSettings
+from ...outputs.record import BtsRecord, BtsSettings
 from ...physics.parameters import FITTED, TABLE
 from ..settings import Settings
 from .pipeline import BtsArm
@@ -114,6 +114,7 @@ def write_bts(arm: BtsArm, anatomy: str, writer: Writer, settings: Settings) -> 
         "Assumptions": list(scan.assumptions),
         "Settings": _as_fitted(arm, settings),
         "DataShare": {name: median_share(arm, name) for name in arm.fit.data_share},
+        "Steps": None,
         "Quality": quality,
         "Sensitivity": arm.errors.sensitivities("mwf", "f_restricted"),
         "Notes": notes,

@@ -20,7 +20,7 @@ from ...outputs.derivatives.names import (
     SPIN_ECHO_STATUS,
 )
 from ...outputs.derivatives.writer import MapValues, Writer
-from ...outputs.record.spin_echo import SpinEchoRecord, SpinEchoSettings
+from ...outputs.record import SpinEchoRecord, SpinEchoSettings
 from ..bts.pipeline import BtsArm
 from ..settings import Settings
 from .pipeline import SPECTRUM_MAPS, SpinEchoArm

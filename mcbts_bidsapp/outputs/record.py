@@ -1,0 +1,151 @@
+"""The typed record of a scan set, report.json: what ran, and its quality figures.
+
+Each part is a TypedDict whose keys are those of the JSON. A key that an earlier format lacks has a
+default, as in `Model: Annotated[str, absent("paper")]`, so that readers always find it.
+"""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field, TypeAdapter, ValidationError
+from typing_extensions import TypedDict
+
+from ..errors import DataError
+
+# What each step before the fit did, by its name. A step that changed nothing is absent.
+Steps = dict[str, dict[str, Any]]
+
+
+def absent(meaning: Any) -> Any:
+    """What a record without this key means."""
+    return Field(default=meaning)
+
+
+class MaskSummary(TypedDict):
+    """How a mask was made, and its size."""
+
+    Kind: str
+    Voxels: int
+    Millilitres: float
+    FromT1w: Annotated[bool, absent(False)]  # whether the brain was found in that image
+
+
+class PriorRecord(TypedDict):
+    """One parameter's prior, in its own unit and on its own scale."""
+
+    centre: float
+    width: float
+
+
+class BtsSettings(TypedDict):
+    """How the MC BTS scan was fitted."""
+
+    Model: Annotated[str, absent("paper")]
+    PriorsName: str
+    Priors: dict[str, PriorRecord]
+    SeriesGain: float
+    MotionCorrection: str
+    Pooling: str
+    Signals: Annotated[str, absent("magnitude")]  # or complex
+    Ringing: Annotated[str, absent("left")]  # suppressed, modelled, "filtered by the scanner"
+
+
+class BtsQuality(TypedDict):
+    """The figures by which an MC BTS scan and its fit are judged."""
+
+    SNR: float
+    Pooled: float  # the median number of voxels averaged
+    Residual: float
+    Status: dict[str, float]  # the share of the voxels, by status
+    SeriesScale: list[float]
+    B1: list[float]  # the 5th, 50th and 95th percentiles
+    Drift: float | None  # Hz
+    PhaseSign: int | None
+    Motion: float | None  # mm
+    PhaseError: Annotated[float | None, absent(None)]  # the RMS of the smooth errors removed, rad
+    LineCentre: Annotated[float | None, absent(None)]  # Hz, as MT asymmetry was corrected for
+    VoxelWidths: Annotated[list[float], absent([0, 0, 0])]  # by which B0 losses were corrected
+
+
+class BtsRecord(TypedDict):
+    """What was done with the MC BTS scan."""
+
+    Protocol: list[dict[str, Any]]  # each series, by sidecar field
+    OppositeOffset: str | None
+    SuppliedB1: str | None
+    Reference: str
+    ReceiveCorrected: bool
+    FieldStrength: float | None
+    Assumptions: list[str]
+    Settings: BtsSettings
+    DataShare: dict[str, float]
+    Steps: Annotated[Steps | None, absent(None)]
+    Quality: BtsQuality
+    # d log(estimate) / d log(truth), by map and by assumed parameter.
+    Sensitivity: Annotated[dict[str, dict[str, float]] | None, absent(None)]
+    Notes: Annotated[list[str], absent([])]  # advice that is no warning
+
+
+class SpinEchoSettings(TypedDict):
+    """How the spin-echo scan was fitted."""
+
+    Model: Annotated[str, absent("paper")]
+    Regularization: str | float
+    T2Range: list[float]
+    T2Count: int
+    MWFCutoff: float
+    SliceProfile: Annotated[dict[str, float | str | list[float]] | None, absent(None)]
+
+
+class SpinEchoRecord(TypedDict):
+    """What was done with the spin-echo scan."""
+
+    EchoSpacing: float
+    EchoNumbers: list[int]
+    Settings: SpinEchoSettings
+    Mask: MaskSummary
+    Registered: bool
+    RefocusingAngle: float | None  # this and the next three are medians, where any voxel has one
+    Residual: float | None
+    SNR: Annotated[float | None, absent(None)]
+    MWFSD: Annotated[float | None, absent(None)]
+    FieldStrength: Annotated[float | None, absent(None)]
+    Assumed: Annotated[list[str], absent([])]  # the fields of the slice profile that nobody gave
+    Undetermined: Annotated[list[str], absent([])]  # why there is no MWF
+    DataShare: Annotated[dict[str, float], absent({})]
+    Status: Annotated[dict[str, float], absent({})]  # each one's share of the voxels
+
+
+class Record(TypedDict):
+    """The whole of report.json."""
+
+    FormatVersion: int
+    Version: str
+    Anatomy: str
+    Mask: MaskSummary
+    Segmentations: dict[str, str]  # each one's source, by the label of its seg- entity
+    Overlays: Annotated[list[str], absent([])]  # of lesions, parts and layers: those written
+    # Of brain, mask, segmentation and lesions: what came through another image's registration.
+    Registered: Annotated[list[str], absent([])]
+    Spaces: list[str]
+    TemplateSimilarity: dict[str, float]
+    MCBTS: BtsRecord | None
+    SpinEcho: SpinEchoRecord | None
+    HasMotion: bool
+    Warnings: list[str]
+
+
+SCHEMA = TypeAdapter(Record)
+
+
+def checked_record(path: Path, content: Mapping[str, Any]) -> Record:
+    """The content of a report.json, validated, with the keys that its format lacks filled in."""
+    try:
+        return SCHEMA.validate_python(content, extra="allow")
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise DataError(
+            f"{path}: is not as mcbts writes it ({'.'.join(map(str, first['loc']))}: "
+            f"{first['msg']}). Run the participant level again."
+        ) from error
