@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mcbts_bidsapp.cli.main import main as mcbts
-from mcbts_bidsapp.estimation.status import Status
+from mcbts_bidsapp.estimation.qmt.status import Status
 from mcbts_bidsapp.imaging.volume import Grid
 from mcbts_bidsapp.outputs.derivatives.maps import TABULATED
 from mcbts_bidsapp.studies.phantom.brain import LESIONS

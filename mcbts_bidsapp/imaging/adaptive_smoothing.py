@@ -1,4 +1,4 @@
-"""Adaptive pooling: each voxel's curve is averaged with the neighbours that agree within noise."""
+"""Adaptive smoothing: a voxel's curve is averaged with the neighbours that agree within noise."""
 
 from dataclasses import dataclass
 
@@ -20,7 +20,7 @@ _SAMPLE = 2000  # voxels, from which a larger region's overlaps are estimated
 
 
 @dataclass(frozen=True)
-class Pooling:
+class SmoothingWeights:
     """Who is averaged with whom, among the usable voxels."""
 
     usable: np.ndarray
@@ -38,7 +38,7 @@ class Pooling:
         return sparse.csr_array(entries, shape=(len(places), len(self.places))), count
 
     def independent_count(self, voxels: np.ndarray) -> float:
-        """How many unpooled voxels the mean over these pooled ones is worth."""
+        """How many unsmoothed voxels the mean over these smoothed ones is worth."""
         rows = np.searchsorted(np.flatnonzero(self.usable), voxels[self.usable[voxels]])
         if len(rows) < 2:
             return float(self.weights(rows)[1].sum()) or len(voxels)
@@ -61,29 +61,29 @@ class Curves:
     b1: np.ndarray
     count: np.ndarray  # how many voxels each curve is worth
     scale_sd: np.ndarray  # the relative SD of the voxel's own brightness, where that is separate
-    across: np.ndarray | None = None  # the signals times the bends of their phase
-    pooling: Pooling | None = None
+    quadrature: np.ndarray | None = None  # the signals times their phase residuals
+    smoothing: SmoothingWeights | None = None
 
     @classmethod
-    def unpooled(
+    def unsmoothed(
         cls,
         signals: np.ndarray,
         sigma: np.ndarray,
         b1: np.ndarray,
         noise_left: float = 1.0,
-        across: np.ndarray | None = None,
+        quadrature: np.ndarray | None = None,
     ) -> "Curves":
         ones = np.ones(len(b1), np.float32)
-        return cls(signals, noise_left * sigma, sigma, b1, ones, 0 * ones, across)
+        return cls(signals, noise_left * sigma, sigma, b1, ones, 0 * ones, quadrature)
 
     def rescale(self, factors: np.ndarray) -> None:
         """In place."""
-        for table in (self.signals, self.across):
+        for table in (self.signals, self.quadrature):
             if table is not None:
                 table *= factors
 
 
-def pool(
+def smooth_adaptively(
     curves: Curves,
     protocol: Protocol,
     mask: Volume,
@@ -91,7 +91,7 @@ def pool(
     compartments: np.ndarray | None = None,
     model: str = "paper",
 ) -> Curves:
-    """Only the curve's shape is pooled: each voxel keeps its own brightness, and so its M0."""
+    """Only the curve's shape is smoothed: each voxel keeps its own brightness, and so its M0."""
     usable = np.isfinite(curves.signals).all(axis=1) & np.isfinite(curves.b1 + curves.sigma)
     for points in protocol.slices:
         usable &= (curves.signals[:, points] > 0).any(axis=1)
@@ -100,22 +100,24 @@ def pool(
     unit = np.float32(np.median(curves.sigma[usable]))  # keeps squares within float32
     own, sigma = curves.signals[usable] / unit, curves.sigma[usable] / unit
     length = np.linalg.norm(own, axis=1)
-    across = [] if curves.across is None else [np.nan_to_num(curves.across[usable]) / unit]
+    quadrature = (
+        [] if curves.quadrature is None else [np.nan_to_num(curves.quadrature[usable]) / unit]
+    )
     beside = [sigma**2, curves.b1[usable] * length, length]
-    table = np.hstack([own, *across, np.column_stack(beside)], dtype=np.float32)
+    table = np.hstack([own, *quadrature, np.column_stack(beside)], dtype=np.float32)
     labels = np.zeros(len(own)) if compartments is None else compartments[usable]
     features = _features(own / length[:, None], length / sigma)
-    # Agreement is judged by the noise as scanned, so that a taper does not make pooling stricter.
+    # Agreement is judged by the noise as scanned, so that a taper does not make smoothing stricter.
     unfiltered = (curves.floor / curves.sigma)[usable]
     tolerance = (unfiltered * sigma / length) ** 2
     near = _neighbourhood(mask.scattered(usable), features, tolerance, labels, REJECTION[model])
-    pooling = Pooling(usable, near, np.flatnonzero(near.rows >= 0))
+    smoothing = SmoothingWeights(usable, near, np.flatnonzero(near.rows >= 0))
 
     means, count = np.empty_like(table), np.empty(len(table))
     scale, size = np.empty(len(table), np.float32), protocol.size
 
     def average(chunk: slice) -> None:
-        weights, count[chunk] = pooling.weights(chunk)
+        weights, count[chunk] = smoothing.weights(chunk)
         means[chunk] = weights @ table
         shape = means[chunk, :size]
         scale[chunk] = (own[chunk] * shape).sum(axis=1) / (shape**2).sum(axis=1)
@@ -139,10 +141,10 @@ def pool(
         b1=merged(curves.b1, means[:, -2] / means[:, -1]),
         count=merged(curves.count, count),
         scale_sd=merged(curves.scale_sd, sigma / length),
-        across=None
-        if curves.across is None
-        else merged(curves.across, means[:, size:-3] * scale[:, None]),
-        pooling=pooling,
+        quadrature=None
+        if curves.quadrature is None
+        else merged(curves.quadrature, means[:, size:-3] * scale[:, None]),
+        smoothing=smoothing,
     )
 
 
@@ -178,15 +180,15 @@ def _neighbourhood(
 
 
 def _excess_variance(
-    pooled: np.ndarray, expected: np.ndarray, count: np.ndarray, protocol: Protocol
+    smoothed: np.ndarray, expected: np.ndarray, count: np.ndarray, protocol: Protocol
 ) -> float:
     """How much less noise averaging removed than it would from independent voxels.
 
     Interpolation and filters in the scanner make neighbours share their noise.
     """
-    found, freedom = variance_about_decays(pooled, protocol)
+    found, freedom = variance_about_decays(smoothed, protocol)
     if freedom == 0:
         return 1.0
-    well_pooled = count >= np.median(count)
-    typical = np.median((found / expected)[well_pooled]) * freedom / chdtri(freedom, 0.5)
+    well_smoothed = count >= np.median(count)
+    typical = np.median((found / expected)[well_smoothed]) * freedom / chdtri(freedom, 0.5)
     return float(np.clip(typical, 1.0, np.median(count)))

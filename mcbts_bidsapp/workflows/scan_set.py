@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..estimation.region_quality import doubts_about
-from ..estimation.regional import Measured
+from ..estimation.regional import Measured, region_warnings
 from ..imaging.brain.regions import Regions
 from ..inputs.scans import ScanSet
 from ..outputs.derivatives.names import (
@@ -146,7 +145,7 @@ class _Fitted:
             table = regional.statistics(each.regions.members(), measured)
             writer.table(f"seg-{label}_stats", table, STATISTICS_COLUMNS)
         main = found[MAIN_SEGMENTATION].regions
-        placer.doubts += doubts_about(regional.main_regions(main), measured)
+        placer.doubts += region_warnings(regional.main_regions(main), measured)
         for label in main.overlays:
             write_labels(label, main.overlay(label), f"rows of seg-{MAIN_SEGMENTATION}_stats.tsv")
         if main.profiles:

@@ -6,7 +6,7 @@ import pytest
 
 from benchmarks.scoring import read
 from mcbts_bidsapp import Protocol, signal
-from mcbts_bidsapp.estimation.status import Status
+from mcbts_bidsapp.estimation.qmt.status import Status
 from mcbts_bidsapp.imaging.brain.regions import separate
 from mcbts_bidsapp.imaging.knee.cartilage import DEPTHS, UNKNOWN
 from mcbts_bidsapp.imaging.knee.labels import PARTS, cartilage_names

@@ -12,7 +12,7 @@ import pytest
 from bids import BIDSLayout
 
 from benchmarks.scoring import read
-from mcbts_bidsapp.estimation.status import FAILED, Status
+from mcbts_bidsapp.estimation.qmt.status import FAILED, Status
 from tests.helpers import COMMAND, contents, mcbts, record, save, validator_errors
 
 pytestmark = pytest.mark.usefixtures("module_without_reports")

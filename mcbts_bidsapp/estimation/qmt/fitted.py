@@ -7,9 +7,9 @@ import numpy as np
 
 from ...physics.parameters import coordinates_in
 from ...physics.protocol import Protocol
-from ..status import FAILED
-from .model import signal_slopes
+from .model import signal_jacobian
 from .priors import Priors, coordinates_from, fitted_values
+from .status import FAILED
 from .three_pool import ThreePoolFit
 
 CURVE_SAMPLE = 400  # voxels behind each mean curve
@@ -34,8 +34,8 @@ def fitted_magnitudes(
     magnitudes = np.empty((len(b1), protocol.size))
     for start in range(0, len(b1), 2000):
         rows = slice(start, start + 2000)
-        slopes = signal_slopes(coordinates[rows], protocol, b1[rows].astype(float), model)
-        magnitudes[rows] = np.hypot(slopes[..., m0], floor[rows, None])
+        jacobian = signal_jacobian(coordinates[rows], protocol, b1[rows].astype(float), model)
+        magnitudes[rows] = np.hypot(jacobian[..., m0], floor[rows, None])
     return magnitudes
 
 

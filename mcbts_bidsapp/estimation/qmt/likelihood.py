@@ -49,13 +49,13 @@ def without_lines(values: np.ndarray, weights: np.ndarray, protocol: Protocol) -
 
 
 def without_gains(
-    slopes: np.ndarray, magnitudes: np.ndarray, protocol: Protocol, series_gain: float
+    jacobian: np.ndarray, magnitudes: np.ndarray, protocol: Protocol, series_gain: float
 ) -> np.ndarray:
-    """Slopes, (voxels, points, any), whitened against each series' gain. Any phases stay."""
-    left = slopes.copy()
+    """A Jacobian, (voxels, points, any), whitened against each series' gain. Any phases stay."""
+    left = jacobian.copy()
     for points in protocol.slices:
         curve = magnitudes[:, points, None]
         freedom = 1 + series_gain**2 * (curve**2).sum(axis=1, keepdims=True)
         absorbed = series_gain**2 / (freedom + np.sqrt(freedom))
-        left[:, points] -= absorbed * curve * (curve.mT @ slopes[:, points])
+        left[:, points] -= absorbed * curve * (curve.mT @ jacobian[:, points])
     return left

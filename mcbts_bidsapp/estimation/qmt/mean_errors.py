@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...physics.parameters import FITTED, coordinates_in, parameters_in, value_and_slopes
+from ...physics.parameters import FITTED, coordinates_in, parameters_in, value_and_gradient
 from ...physics.protocol import Protocol
-from ..status import Status
 from .fitted import Fitted, coordinates_of_maps, evenly
 from .fluid import favours_no_fluid, with_switching
-from .information import Information
-from .model import signal_slopes
+from .model import signal_jacobian
 from .priors import values_at
+from .status import Status
 from .two_pool import TWO_POOL_NAMES, at_one_echo, two_pool_coordinates, two_pool_priors
+from .uncertainty import Information
 
 _SAMPLE = 32
 _NARROW = 0.5
@@ -26,7 +26,7 @@ _NARROW = 0.5
 class Errors(NamedTuple):
     noise: float
     prior: float
-    slopes: dict[str, float]  # of the mean, along each coordinate of the truth that it ignores
+    sensitivity: dict[str, float]  # of the mean, along each coordinate of the truth that it ignores
 
 
 class Averaging(NamedTuple):
@@ -61,7 +61,7 @@ class MeanErrors:
         return {
             name: {
                 key: round(
-                    self.of(good)[name].slopes[key] / float(fit.values[name][good].mean()), 3
+                    self.of(good)[name].sensitivity[key] / float(fit.values[name][good].mean()), 3
                 )
                 for key in assumed
             }
@@ -103,7 +103,9 @@ class MeanErrors:
             response = with_switching(response, covariance, row, coordinates[:, row])
 
         def magnitudes(scanned: Protocol, field: np.ndarray) -> np.ndarray:
-            return signal_slopes(coordinates, scanned, field, model)[..., names.index("m0")] / sigma
+            return (
+                signal_jacobian(coordinates, scanned, field, model)[..., names.index("m0")] / sigma
+            )
 
         # These errors are common to the region's voxels.
         usual = magnitudes(protocol, b1)
@@ -118,12 +120,12 @@ class MeanErrors:
             spreads[row, names.index(FITTED[name].spreads_with or name)] = FITTED[name].spread
 
         def errors(name: str) -> Errors:
-            slope = np.zeros((len(voxels), 1, len(names)))
-            for key, each in value_and_slopes(name, values)[1].items():
-                slope[:, 0, names.index(key)] = each
-            variance = ((slope @ response) ** 2).sum(axis=2).mean() / averaging.voxels
-            noise = np.sqrt(variance + ((slope @ common).mean(axis=0) ** 2).sum())
-            missed = (slope @ lag).mean(axis=(0, 1))
+            gradient = np.zeros((len(voxels), 1, len(names)))
+            for key, each in value_and_gradient(name, values)[1].items():
+                gradient[:, 0, names.index(key)] = each
+            variance = ((gradient @ response) ** 2).sum(axis=2).mean() / averaging.voxels
+            noise = np.sqrt(variance + ((gradient @ common).mean(axis=0) ** 2).sum())
+            missed = (gradient @ lag).mean(axis=(0, 1))
             prior = np.linalg.norm(missed @ spreads)
             return Errors(
                 float(noise), float(prior), dict(zip(names, (-missed).tolist(), strict=True))

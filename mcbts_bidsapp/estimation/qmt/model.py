@@ -8,7 +8,7 @@ import numpy as np
 from ...physics.lineshape import SUPER_LORENTZIAN, Lineshape
 from ...physics.parameters import coordinates_in, is_extended
 from ...physics.protocol import Protocol
-from ...physics.pulses import pulse_effects, repetition
+from ...physics.steady_state import pulse_effects, repetition
 from .kernels import layout, solver
 
 
@@ -30,7 +30,7 @@ def tabulate(protocol: Protocol) -> layout.Acquisition:
 
 
 def columns_of(names: Sequence[str], wanted: Sequence[str]) -> layout.Columns:
-    """For coordinates stored in the order of `names`. The slope along M0 comes first."""
+    """For coordinates stored in the order of `names`. The derivative along M0 comes first."""
     rows = (names.index(name) if name in names else -1 for name in layout.Rows._fields)
     ordered = ["m0", *(name for name in wanted if name != "m0")]
     return layout.Columns(
@@ -53,7 +53,7 @@ def transmit_at(
     return table.reshape(-1, len(b1))
 
 
-def signal_slopes(
+def signal_jacobian(
     coordinates: np.ndarray,
     protocol: Protocol,
     b1: np.ndarray,
@@ -67,12 +67,12 @@ def signal_slopes(
     """
     names, unused = coordinates_in(model), np.empty((0, 0))
     columns = columns_of(names, names)
-    slopes = np.empty((len(names), protocol.size * (1 + phase), len(b1)))
+    jacobian = np.empty((len(names), protocol.size * (1 + phase), len(b1)))
     solver.find_modes(
-        solver.Problem(columns, tabulate(protocol), solver.Belief(*np.empty((5, 0))), 0.0, 0.0),
+        solver.Problem(columns, tabulate(protocol), solver.PriorTerms(*np.empty((5, 0))), 0.0, 0.0),
         transmit_at(b1, protocol, SUPER_LORENTZIAN, model),
         unused,
         solver.Mode(np.array(coordinates.T, float, order="C"), unused, unused),
-        slopes,
+        jacobian,
     )
-    return slopes[np.argsort(columns.along)].T
+    return jacobian[np.argsort(columns.along)].T

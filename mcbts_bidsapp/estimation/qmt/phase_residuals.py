@@ -1,9 +1,9 @@
-"""The bend in each series' phase, which measures the fast pool's shift, freed of smooth errors.
+"""Each series' phase residual, which measures the fast pool's shift, freed of smooth errors.
 
 A straight line through a series' phases holds B0, drift, the coil and the Bloch-Siegert shift.
 Dropping it costs the shift almost no precision. What is left is about 0.01 rad, as large as a
-scanner's phase errors. Those are smooth in space, while the bend follows the myelin, so they can be
-read off where there is little: in grey matter, or in muscle.
+scanner's phase errors. Those are smooth in space, while the residual follows the myelin, so they
+can be read off where there is little: in grey matter, or in muscle.
 """
 
 from collections.abc import Callable
@@ -14,7 +14,7 @@ import numpy as np
 from ...physics.parameters import coordinates_in
 from ...physics.protocol import Protocol
 from .likelihood import phase_freedom, unwrapped
-from .model import signal_slopes
+from .model import signal_jacobian
 from .priors import Priors
 
 ERROR_SMOOTHING = 15.0  # mm
@@ -23,12 +23,12 @@ _LEAST_FRACTION = 0.03  # restricted; below it a voxel is fluid or fat
 _LEAST_CONTRAST = 1.25  # between the upper and the lower quartile of the restricted fraction
 _REFERENCE_SHIFT = 0.3  # of the prior's centre: that of tissue with little myelin
 _CLEAR_SHIFT = 1.0  # Hz
-_MOST_ROUGHNESS = 2.0  # of the bends that the shift cannot explain, in noise SDs
+_MOST_ROUGHNESS = 2.0  # of the residuals that the shift cannot explain, in noise SDs
 _FEWEST_VOXELS = 200
 
 
 def line_fit(echo_times: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """Matrices from a series' phases to their line's slope and intercept, and to their bend."""
+    """Matrices from a series' phases to their line's slope and intercept, and to their residual."""
     weights = np.exp(-np.array(echo_times) / _USUAL_T2STAR)
     design = np.vander(echo_times, 2)
     line = (np.linalg.pinv(design * weights[:, None]) * weights).T
@@ -36,9 +36,9 @@ def line_fit(echo_times: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def split_phase(phases: np.ndarray, echo_times: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """Of (voxels, echoes): the line's slope in rad/s, and the bend."""
-    followed, (line, bend) = unwrapped(phases, echo_times), line_fit(echo_times)
-    return followed @ line[:, 0], followed @ bend
+    """Of (voxels, echoes): the line's slope in rad/s, and the residual."""
+    followed, (line, residual) = unwrapped(phases, echo_times), line_fit(echo_times)
+    return followed @ line[:, 0], followed @ residual
 
 
 def unit_vectors(phase: np.ndarray) -> np.ndarray:
@@ -68,23 +68,23 @@ def mean_frequency(
 
 
 @dataclass(frozen=True)
-class CleanBends:
-    bends: np.ndarray  # radians, with the model's sign
+class PhaseResiduals:
+    residuals: np.ndarray  # radians, with the model's sign
     sign: int | None  # -1 where the scanner's convention is the reverse; None if they do not tell
     error: float  # the RMS of what was removed, in radians
 
 
-def clean_bends(
-    bends: np.ndarray,
+def correct_phase_residuals(
+    residuals: np.ndarray,
     snr: np.ndarray,
     fraction: np.ndarray,
     protocol: Protocol,
     priors: Priors,
     usual_sign: int,
     smooth: Callable[[np.ndarray, np.ndarray, float], np.ndarray],
-) -> CleanBends | str:
+) -> PhaseResiduals | str:
     """Or else why they cannot be used. `fraction` is the restricted one, or NaN to be ignored."""
-    tissue = (fraction > _LEAST_FRACTION) & np.isfinite(bends).all(axis=1)
+    tissue = (fraction > _LEAST_FRACTION) & np.isfinite(residuals).all(axis=1)
     if tissue.sum() < _FEWEST_VOXELS:
         return "there is too little tissue to find its errors"
     low, middle, high = np.percentile(fraction[tissue], [25, 50, 75])
@@ -93,41 +93,45 @@ def clean_bends(
     expected = centre * (_REFERENCE_SHIFT if has_contrast else 1)
 
     typical = np.median(snr[tissue][:: tissue.sum() // 2000 + 1], axis=0)
-    per_hertz = _bend_per_hertz(protocol, priors)
-    measure = per_hertz * typical**2 / ((per_hertz * typical) ** 2).sum()  # from a bend to hertz
+    per_hertz = _residual_per_hertz(protocol, priors)
+    measure = (
+        per_hertz * typical**2 / ((per_hertz * typical) ** 2).sum()
+    )  # from a residual to hertz
 
-    def unexplained(bend: np.ndarray) -> np.ndarray:
-        return np.asarray(bend - (bend @ measure)[..., None] * per_hertz)
+    def unexplained(residual: np.ndarray) -> np.ndarray:
+        return np.asarray(residual - (residual @ measure)[..., None] * per_hertz)
 
-    size = np.linalg.norm(np.where(tissue[:, None], bends, 0) * typical, axis=1)
+    size = np.linalg.norm(np.where(tissue[:, None], residuals, 0) * typical, axis=1)
     reference &= size <= 2.5 * np.median(size[reference])  # not fat, and not vessels
-    errors = smooth(bends, reference, ERROR_SMOOTHING)
-    left = bends - errors
+    errors = smooth(residuals, reference, ERROR_SMOOTHING)
+    left = residuals - errors
     some = np.flatnonzero(tissue)[:: tissue.sum() // 20_000 + 1]
     roughness = np.median(np.linalg.norm(unexplained(left[some]) * snr[some], axis=1))
     if (roughness := roughness / np.sqrt(phase_freedom(protocol))) > _MOST_ROUGHNESS:
         return f"its errors are not smooth, and leave {roughness:.1f} times the noise"
 
     # The reference's own shift is believed only where it stands far above the errors beside it.
-    overall = bends[reference].mean(axis=0, dtype=float)
+    overall = residuals[reference].mean(axis=0, dtype=float)
     seen = overall @ measure
-    doubt = np.linalg.norm(unexplained(overall) * typical) / np.linalg.norm(per_hertz * typical)
+    error = np.linalg.norm(unexplained(overall) * typical) / np.linalg.norm(per_hertz * typical)
     contrast = np.median(left[tissue & (fraction >= high)] @ measure) if has_contrast else 0.0
-    evidence = contrast if abs(contrast) > _CLEAR_SHIFT else seen * (abs(seen) > 4 * doubt + 1)
+    evidence = contrast if abs(contrast) > _CLEAR_SHIFT else seen * (abs(seen) > 4 * error + 1)
     sign = int(np.sign(evidence * centre)) or None
     surprise = (sign or usual_sign) * seen - expected
-    shift = expected + surprise**5 / (surprise**4 + (4 * doubt) ** 4 + 1e-30)
+    shift = expected + surprise**5 / (surprise**4 + (4 * error) ** 4 + 1e-30)
     own = (shift * per_hertz).astype(np.float32)
     removed = (sign or usual_sign) * errors[some] - own
-    return CleanBends(
+    return PhaseResiduals(
         np.nan_to_num((sign or usual_sign) * left + own, posinf=0, neginf=0),
         sign,
         float(np.sqrt(np.mean(removed**2))),
     )
 
 
-def _bend_per_hertz(protocol: Protocol, priors: Priors) -> np.ndarray:
-    slopes = signal_slopes(priors.means("extended")[None], protocol, np.ones(1), "extended", True)
-    phases = slopes[0, protocol.size :, coordinates_in("extended").index("fast_shift")]
+def _residual_per_hertz(protocol: Protocol, priors: Priors) -> np.ndarray:
+    jacobian = signal_jacobian(
+        priors.means("extended")[None], protocol, np.ones(1), "extended", True
+    )
+    phases = jacobian[0, protocol.size :, coordinates_in("extended").index("fast_shift")]
     trains = zip(protocol.series, protocol.slices, strict=True)
     return np.concatenate([phases[at] @ line_fit(each.echo_times)[1] for each, at in trains])

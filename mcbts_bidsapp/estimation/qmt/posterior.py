@@ -8,7 +8,7 @@ from ...compiled.lanes import WIDTH
 from ...physics.parameters import FITTED, coordinates_in
 from ...physics.protocol import Protocol
 from .kernels import solver
-from .kernels.cholesky import invert
+from .kernels.algebra import invert
 from .likelihood import phase_weights
 from .model import columns_of, tabulate
 
@@ -81,7 +81,7 @@ def find_posterior(
     covariance = np.empty((size**2, count + -count % WIDTH))
     covariance[:, count:] = np.eye(size).reshape(-1, 1)
     summary = np.empty((solver.SUMMARY_ROWS, count))
-    belief = solver.Belief(
+    prior = solver.PriorTerms(
         prior_mean[fitted],
         prior_sd[fitted] ** -2.0,
         lowest[fitted],
@@ -89,7 +89,7 @@ def find_posterior(
         np.array([1 / FITTED[names[row]].stride for row in fitted]),
     )
     solver.find_modes(
-        solver.Problem(columns, tabulate(protocol), belief, float(series_gain), _TOLERANCE[model]),
+        solver.Problem(columns, tabulate(protocol), prior, float(series_gain), _TOLERANCE[model]),
         voxels.transmit,
         voxels.observed,
         solver.Mode(coordinates, covariance, summary),

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...physics.parameters import FITTED, TABLE, coordinates_in, value_and_slopes
+from ...physics.parameters import FITTED, TABLE, coordinates_in, value_and_gradient
 from ...physics.published import SIMULATED_TISSUE
 from ...physics.tissue import Tissue, Value
 
@@ -119,4 +119,4 @@ def tissue_at(coordinates: np.ndarray, model: str = "paper") -> Tissue:
     """The inverse of `coordinates_of`."""
     values = values_at(coordinates, model)
     names = (name for name in vars(SIMULATED_TISSUE) if name in values or TABLE[name].product)
-    return Tissue(**{name: value_and_slopes(name, values)[0] for name in names})
+    return Tissue(**{name: value_and_gradient(name, values)[0] for name in names})

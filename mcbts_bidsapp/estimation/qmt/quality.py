@@ -8,9 +8,9 @@ import numpy as np
 from ...physics.bloch import Simulator
 from ...physics.protocol import Protocol
 from ..bloch_siegert import TransmitField
-from ..status import FAILED, Status
 from .fitted import Fitted
 from .priors import tissue_at
+from .status import FAILED, Status
 from .three_pool import fit_three_pool
 
 USUAL_B1 = (0.7, 1.3)  # of the median

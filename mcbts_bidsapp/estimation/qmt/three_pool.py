@@ -5,27 +5,22 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import chdtri
 
 from ...parallel import Progress, for_each_chunk
 from ...physics.lineshape import SUPER_LORENTZIAN, Lineshape
 from ...physics.parameters import coordinates_in, is_extended, parameters_in
 from ...physics.protocol import Protocol
 from ..options import DEFAULT_SERIES_GAIN
-from ..status import FAILED, Status
 from .fluid import SD_OVER_WIDTH, favour_none, favours_no_fluid
 from .likelihood import phase_freedom, unwrapped
 from .model import transmit_at
 from .posterior import Posterior, Voxels, find_posterior
 from .priors import Priors
+from .status import FAILED, judge, screen
 from .two_pool import TWO_POOL_NAMES, fit_two_pool, two_pool_priors
-from .uncertainty import Estimate, propagate
+from .uncertainty import Marginal, propagate
 
 MAX_POINTS = 1024  # magnitudes per voxel; the kernel keeps its work on the stack
-PLAUSIBLE_B1 = (0.2, 2.0)
-LOW_SIGNAL = 3.0  # the mean signal, in noise SDs
-POOR_FIT_CHANCE = 1e-4  # that noise alone would flag a voxel
-MOSTLY_FLUID = 0.5
 _CHUNK = 6000  # not a power of two, or the rows of a table would compete for cache lines
 
 
@@ -73,7 +68,7 @@ def fit_three_pool(
     count = len(table)
     noise, field = _per_voxel("sigma", sigma, count), _per_voxel("b1", b1, count)
     floor = noise if noise_floor is None else _per_voxel("noise_floor", noise_floor, count)
-    beliefs = Priors.preset(priors) if isinstance(priors, str) else priors
+    stated = Priors.preset(priors) if isinstance(priors, str) else priors
 
     def blank() -> np.ndarray:
         return np.full(count, np.nan, dtype=np.result_type(table.real.dtype, np.float32))
@@ -87,7 +82,7 @@ def fit_three_pool(
             magnitudes = np.abs(table[chunk]) if table.dtype.kind == "c" else table[chunk]
             scaled = np.divide(magnitudes.T, noise[chunk], dtype=float, order="C")
             lift = np.divide(floor[chunk], noise[chunk], dtype=float)
-            fit.status[chunk] = status = _screen(scaled, lift, noise[chunk], field[chunk], protocol)
+            fit.status[chunk] = status = screen(scaled, lift, noise[chunk], field[chunk], protocol)
             usable = np.flatnonzero(~np.isin(status, FAILED))
             if usable.size:
                 indices = chunk.start + usable
@@ -97,10 +92,13 @@ def fit_three_pool(
                     transmit_at(field[indices].astype(float), protocol, lineshape, model),
                     _phases(table[indices], protocol) if table.dtype.kind == "c" else None,
                 )
-                two_pool, start = fit_two_pool(voxels, protocol, beliefs, series_gain)
-                found = _fit_three_pools(voxels, protocol, start, beliefs, series_gain, model)
-                _record(fit, indices, two_pool, found, beliefs, noise[indices])
-                _judge(fit, indices, found, protocol, voxels.phases is not None)
+                two_pool, start = fit_two_pool(voxels, protocol, stated, series_gain)
+                found = _fit_three_pools(voxels, protocol, start, stated, series_gain, model)
+                _record(fit, indices, two_pool, found, stated, noise[indices])
+                fit.residual[indices] = np.sqrt(found.misfit / protocol.size)
+                fit.cost[indices] = found.cost
+                freedom = protocol.size + (voxels.phases is not None) * phase_freedom(protocol)
+                fit.status[indices] = judge(found, freedom, status[usable])
 
     for_each_chunk(fit_chunk, count, _CHUNK, threads, progress)
     return fit
@@ -154,19 +152,6 @@ def _per_voxel(name: str, value: ArrayLike, count: int) -> np.ndarray:
     return np.broadcast_to(array, count)
 
 
-def _screen(
-    signals: np.ndarray, floor: np.ndarray, noise: np.ndarray, b1: np.ndarray, protocol: Protocol
-) -> np.ndarray:
-    """The status that can be told without fitting."""
-    present = (np.abs(signals) < 1e12).all(axis=0) & (noise > 0) & np.isfinite(floor)
-    for points in protocol.slices:
-        present &= (signals[points] > 0).any(axis=0)
-    plausible = (PLAUSIBLE_B1[0] <= b1) & (b1 <= PLAUSIBLE_B1[1])
-    weak = signals.mean(axis=0) < LOW_SIGNAL * np.maximum(floor, 1)
-    reasons = [Status.NO_DATA, Status.IMPLAUSIBLE_B1, Status.LOW_SIGNAL]
-    return np.select([~present, ~plausible, weak], reasons, Status.GOOD)
-
-
 def _record(
     fit: ThreePoolFit,
     indices: np.ndarray,
@@ -175,7 +160,7 @@ def _record(
     priors: Priors,
     noise: np.ndarray,
 ) -> None:
-    def keep(name: str, estimate: Estimate, posterior: Posterior) -> None:
+    def keep(name: str, estimate: Marginal, posterior: Posterior) -> None:
         unit = noise if name.endswith("m0") else 1.0
         failed = indices[~(posterior.converged & three_pool.converged)]
         for maps, found in (
@@ -199,19 +184,3 @@ def _record(
     )
     for name, counterpart in TWO_POOL_NAMES.items():
         keep(name, step_2[counterpart], two_pool)
-
-
-def _judge(
-    fit: ThreePoolFit, indices: np.ndarray, found: Posterior, protocol: Protocol, with_phase: bool
-) -> None:
-    fit.residual[indices] = np.sqrt(found.misfit / protocol.size)
-    fit.cost[indices] = found.cost
-    freedom = protocol.size + with_phase * phase_freedom(protocol)
-    fluid = fit.values["f_csf"][indices] if "f_csf" in fit.values else np.zeros(len(indices))
-    reasons = {
-        Status.NOT_CONVERGED: ~found.converged,
-        Status.MOSTLY_FLUID: fluid > MOSTLY_FLUID,
-        Status.AT_LIMIT: found.at_limit,
-        Status.POOR_FIT: found.cost > chdtri(freedom, POOR_FIT_CHANCE),
-    }
-    fit.status[indices] = np.select(list(reasons.values()), list(reasons), fit.status[indices])

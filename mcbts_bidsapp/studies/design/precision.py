@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...estimation.qmt.information import Information
 from ...estimation.qmt.priors import Priors, coordinates_of, tissue_at
 from ...estimation.qmt.three_pool import fit_three_pool
+from ...estimation.qmt.uncertainty import Information
 from ...physics.parameters import coordinates_in, is_extended, parameters_in
 from ...physics.protocol import Protocol
 from ...physics.tissue import Tissue

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ...estimation.qmt.information import Information
 from ...estimation.qmt.model import transmit_at
 from ...estimation.qmt.posterior import Voxels, find_posterior
 from ...estimation.qmt.priors import Prior, Priors, coordinates_of
 from ...estimation.qmt.two_pool import common_echo_time, two_pool_priors
+from ...estimation.qmt.uncertainty import Information
 from ...physics.lineshape import SUPER_LORENTZIAN
 from ...physics.parameters import coordinates_in
 from ...physics.protocol import Protocol

@@ -6,7 +6,11 @@ import numpy as np
 
 from ...estimation.bloch_siegert import FIELD_SMOOTHING, TransmitField, estimate_b1, stray_phase
 from ...estimation.qmt.likelihood import phase_freedom
-from ...estimation.qmt.phase_residuals import CleanBends, clean_bends, mean_frequency
+from ...estimation.qmt.phase_residuals import (
+    PhaseResiduals,
+    correct_phase_residuals,
+    mean_frequency,
+)
 from ...estimation.qmt.priors import Priors
 from ...estimation.qmt.two_pool import restricted_fractions
 from ...imaging.adaptive_smoothing import Curves
@@ -56,12 +60,12 @@ def supplied_b1(scan: BtsScan, mask: Volume, outline: Volume) -> np.ndarray:
 
 
 def read_phases(
-    images: Images, protocol: Protocol, signals: np.ndarray, with_bends: bool
+    images: Images, protocol: Protocol, signals: np.ndarray, with_residuals: bool
 ) -> tuple[Field | None, np.ndarray | None]:
     """B0 and, if they are wanted and all series have phase, the signals times their bends."""
-    with_bends &= phase_freedom(protocol) > 0 and all(files.has_phase for files in images.files)
+    with_residuals &= phase_freedom(protocol) > 0 and all(files.has_phase for files in images.files)
     indices = range(len(images.files))
-    found = thread_map(lambda index: images.phase(index, with_bends), indices, images.threads)
+    found = thread_map(lambda index: images.phase(index, with_residuals), indices, images.threads)
     if not (slopes := {index: each[0] for index, each in enumerate(found) if each}):
         return None, None
     field = Field.of(*mean_frequency(slopes, signals, protocol), images.mask)
@@ -69,7 +73,7 @@ def read_phases(
     return field, np.hstack(across) if len(across) == len(found) else None
 
 
-def usable_bends(
+def usable_phase_residuals(
     curves: Curves,
     protocol: Protocol,
     priors: Priors,
@@ -77,15 +81,15 @@ def usable_bends(
     steep: np.ndarray,
     masks: Masks,
     threads: int,
-) -> CleanBends | None:
-    if curves.across is None:
+) -> PhaseResiduals | None:
+    if curves.quadrature is None:
         return None
     with np.errstate(all="ignore"):
-        snr, bends = curves.signals / curves.sigma[:, None], curves.across / curves.signals
+        snr, bends = curves.signals / curves.sigma[:, None], curves.quadrature / curves.signals
     fraction = restricted_fractions(snr, curves.b1, protocol, priors, threads)
     fraction[steep] = np.nan
     smooth = column_smoother(masks.fitted, masks.outline)
-    found = clean_bends(bends, snr, fraction, protocol, priors, usual_sign, smooth)
+    found = correct_phase_residuals(bends, snr, fraction, protocol, priors, usual_sign, smooth)
     if isinstance(found, str):
         log.warning("The magnitudes are fitted without the phase, since %s.", found)
         return None

@@ -103,7 +103,9 @@ class Images:
             return realigned(both, self.mask, motion)
         return np.asarray(magnitudes.data[where][:, echoes] * unit_vectors(phase.data[where]))
 
-    def phase(self, index: int, with_bends: bool) -> tuple[np.ndarray, np.ndarray | None] | None:
+    def phase(
+        self, index: int, with_residuals: bool
+    ) -> tuple[np.ndarray, np.ndarray | None] | None:
         """A series' phase: its slope in rad/s, and each echo's bend times its magnitude."""
         files, box = self.files[index], self._box
         if len(files.echoes) < 2:
@@ -122,7 +124,7 @@ class Images:
         )
         # A slope may wrap from one voxel to the next, so it is not interpolated.
         slopes = realigned(slope, self.mask.cropped(box), self.motions[index], nearest=True)[:, 0]
-        if not with_bends:
+        if not with_residuals:
             return slopes, None
         across = tapered(bend.with_data(bend.data * self.magnitudes[index].data[box]), self.taper)
         return slopes, realigned(across, self.mask.cropped(box), self.motions[index])

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...estimation.qmt.status import Status
 from ...estimation.qmt.two_pool import TWO_POOL_NAMES, common_echo_time, two_pool_priors
 from ...estimation.qmt.uncertainty import MOSTLY_PRIOR
-from ...estimation.status import Status
 from ...imaging.registration.motion import Motion
 from ...inputs.settings.protocol_file import sidecar_values
 from ...outputs.derivatives import maps

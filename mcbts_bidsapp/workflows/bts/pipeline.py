@@ -8,22 +8,22 @@ from ...errors import DataError
 from ...estimation.qmt.asymmetry import with_errors
 from ...estimation.qmt.fitted import Fitted
 from ...estimation.qmt.mean_errors import Averaging, MeanErrors
-from ...estimation.qmt.phase_residuals import ERROR_SMOOTHING, CleanBends, unit_vectors
+from ...estimation.qmt.phase_residuals import ERROR_SMOOTHING, PhaseResiduals, unit_vectors
+from ...estimation.qmt.status import FAILED, Status
 from ...estimation.qmt.three_pool import ThreePoolFit, fit_three_pool
 from ...estimation.regional import Measured
-from ...estimation.status import FAILED, Status
 from ...imaging.smoothing import voxels_averaged
 from ...inputs.scans import BtsScan, ScanSet
 from ...progress import stage
 from ..settings import Settings
-from .fields import usable_bends
+from .fields import usable_phase_residuals
 from .preparation import Prepared, prepare
 
 
 @dataclass(frozen=True, kw_only=True)
 class BtsArm(Prepared):
     b0: np.ndarray | None
-    bends: CleanBends | None
+    bends: PhaseResiduals | None
     fitted: Fitted
     errors: MeanErrors
 
@@ -61,8 +61,8 @@ def fit_bts(scan_set: ScanSet, scan: BtsScan, settings: Settings) -> BtsArm:
     steep = field.is_steep(protocol) if field else np.zeros(len(ready.b1), bool)
     sign = ready.transmit.phase_sign if ready.transmit else -1  # unless the bends tell
     with stage("Steps 2 and 3: two and three pools", len(steep)) as progress:
-        bends = usable_bends(curves, protocol, priors, sign, steep, ready.masks, threads)
-        signals = curves.signals * unit_vectors(bends.bends) if bends else curves.signals
+        bends = usable_phase_residuals(curves, protocol, priors, sign, steep, ready.masks, threads)
+        signals = curves.signals * unit_vectors(bends.residuals) if bends else curves.signals
         fit = fit_three_pool(
             *(signals, protocol, curves.sigma, curves.b1, priors, gain, threads),
             noise_floor=curves.floor,
@@ -88,7 +88,7 @@ def fit_bts(scan_set: ScanSet, scan: BtsScan, settings: Settings) -> BtsArm:
 
 
 def _mean_errors(ready: Prepared, fitted: Fitted) -> MeanErrors:
-    pooling, transmit = ready.curves.pooling, ready.transmit
+    pooling, transmit = ready.curves.smoothing, ready.transmit
     averaged = voxels_averaged(ready.masks.fitted, ready.masks.outline)
 
     def averaging(voxels: np.ndarray) -> Averaging:

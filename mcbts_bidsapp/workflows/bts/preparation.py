@@ -8,9 +8,9 @@ import numpy as np
 from ...estimation.bloch_siegert import TransmitField
 from ...estimation.qmt.asymmetry import asymmetries, symmetric_factors
 from ...estimation.qmt.priors import Priors, tissue_at
+from ...estimation.qmt.status import Status
 from ...estimation.qmt.three_pool import fit_three_pool
-from ...estimation.status import Status
-from ...imaging.adaptive_smoothing import Curves, pool
+from ...imaging.adaptive_smoothing import Curves, smooth_adaptively
 from ...imaging.corrections.b0 import Field
 from ...imaging.corrections.fat import noise_beside_fat, without_beat
 from ...imaging.corrections.gibbs import Spectrum, noise_left
@@ -71,7 +71,9 @@ def prepare(scan_set: ScanSet, scan: BtsScan, settings: Settings) -> Prepared:
         mask, compartments = ready.masks.fitted, ready.masks.compartments
         if settings.model == "paper" and not ready.masks.lesions:
             compartments = None  # cartilage is pooled across its layers
-        pooled = pool(ready.curves, ready.protocol, mask, threads, compartments, settings.model)
+        pooled = smooth_adaptively(
+            ready.curves, ready.protocol, mask, threads, compartments, settings.model
+        )
     return replace(ready, curves=pooled)
 
 
@@ -116,7 +118,7 @@ def _read(scan_set: ScanSet, scan: BtsScan, settings: Settings) -> Prepared:
         field, across = (
             read_phases(images, protocol, signals, not is_knee) if is_extended else (None, None)
         )
-    curves = Curves.unpooled(signals, sigma, b1, noise_left(taper), across)
+    curves = Curves.unsmoothed(signals, sigma, b1, noise_left(taper), across)
     return Prepared(
         scan,
         files,

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ...estimation.qmt import quality
 from ...estimation.qmt.fitted import CURVE_SAMPLE
-from ...estimation.status import Status
+from ...estimation.qmt.status import Status
 from ...outputs.record import BtsQuality
 from .pipeline import BtsArm
 

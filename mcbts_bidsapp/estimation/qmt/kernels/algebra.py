@@ -1,10 +1,12 @@
-"""Three-by-three linear algebra on tuples of lanes, which the compiler keeps in registers."""
+"""Linear algebra on lanes: 3×3 in tuples, which stay in registers, and Cholesky's of any size."""
 
 import math
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
-from ....compiled.decorators import helper, inlined
-from ....compiled.lanes import Lanes, exp, spread, where
+import numpy as np
+
+from ....compiled.decorators import helper, inlined, kernel
+from ....compiled.lanes import WIDTH, Lanes, exp, load, spread, stack_array, store, where
 
 Vector: TypeAlias = tuple[Lanes, Lanes, Lanes]
 Matrix: TypeAlias = tuple[Vector, Vector, Vector]  # rows
@@ -132,7 +134,7 @@ def divided_difference(rate_a: Lanes, rate_b: Lanes, a: Lanes, b: Lanes, time: f
 
 @helper
 def exponential(modes: Modes, time: float) -> tuple[Matrix, Matrix]:
-    """exp(matrix·time), and the weights that `exponential_slope` needs."""
+    """exp(matrix·time), and the weights that `exponential_derivative` needs."""
     r0, r1, r2 = modes.rates
     e0, e1, e2 = exp(r0 * time), exp(r1 * time), exp(r2 * time)
     w01 = divided_difference(r0, r1, e0, e1, time)
@@ -155,8 +157,50 @@ def _congruence(basis: Matrix, symmetric: Matrix) -> Matrix:
 
 
 @inlined
-def exponential_slope(modes: Modes, weights: Matrix, slope: Matrix) -> Matrix:
-    """The change in exp(matrix·time) as the matrix moves along `slope` (Daleckii and Krein)."""
-    a = _congruence(modes.vectors, slope)
+def exponential_derivative(modes: Modes, weights: Matrix, derivative: Matrix) -> Matrix:
+    """The change in exp(matrix·time) as the matrix moves by `derivative` (Daleckii and Krein)."""
+    a = _congruence(modes.vectors, derivative)
     weighted = times(a[0], weights[0]), times(a[1], weights[1]), times(a[2], weights[2])
     return _congruence(transpose(modes.vectors), weighted)
+
+
+@helper
+def cholesky(matrix: Any) -> None:
+    """In place, with reciprocals on the diagonal. Rows below the square are forward-solved."""
+    rows, size = matrix.shape
+    for column in range(size):
+        for row in range(column, rows):
+            total = matrix[row, column]
+            for inner in range(column):
+                total -= matrix[row, inner] * matrix[column, inner]
+            if row == column:
+                matrix[row, column] = 1.0 / math.sqrt(total)
+            else:
+                matrix[row, column] = total * matrix[column, column]
+
+
+@kernel
+def invert(matrices: np.ndarray, size: int) -> None:
+    """In place, on the lower triangles of flattened matrices, one per column of the table.
+
+    The number of columns must be a multiple of WIDTH.
+    """
+    factor, undo = stack_array((size, size), spread(0.0)), stack_array((size, size), spread(0.0))
+    for first in range(0, matrices.shape[1], WIDTH):
+        for row in range(size):
+            for column in range(row + 1):
+                factor[row, column] = load(matrices, row * size + column, first)
+        cholesky(factor)
+        for column in range(size):
+            undo[column, column] = factor[column, column]
+            for row in range(column + 1, size):
+                total = spread(0.0)
+                for inner in range(column, row):
+                    total -= factor[row, inner] * undo[inner, column]
+                undo[row, column] = total * factor[row, row]
+        for row in range(size):
+            for column in range(row + 1):
+                total = spread(0.0)
+                for inner in range(row, size):
+                    total += undo[inner, row] * undo[inner, column]
+                store(matrices, row * size + column, first, total)

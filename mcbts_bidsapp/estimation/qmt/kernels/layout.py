@@ -35,7 +35,7 @@ LEAVE_MXY |= {"exchange_fast_restricted", "exchange_slow_restricted"}
 
 
 class Columns(NamedTuple):
-    """The slopes that are wanted. The first is along log M0, and so is the signal itself."""
+    """The Jacobian's columns. The first is along log M0, and so is the signal itself."""
 
     rows: Rows
     along: np.ndarray  # each column's coordinate
@@ -59,7 +59,7 @@ SINE, COSINE, KEPT, SATURATION, EFFECTS = 0, 1, 2, 5, 8
 
 
 class System(NamedTuple):
-    """The symmetric Bloch-McConnell system, or its slope."""
+    """The symmetric Bloch-McConnell system, or its derivative."""
 
     root: Vector  # of the fractions: the state at equilibrium, and the weights of the readout
     recovery: Vector  # M_z,eq of Eq. 14

@@ -1,10 +1,10 @@
-"""-2 log likelihood, for any signal model. `estimation.likelihood` is the same in NumPy.
+"""-2 log likelihood, for any signal model. `qmt.likelihood` is the same in NumPy.
 
 A voxel's rows in `observed` are its magnitudes and the Rician floor squared, in units of the noise
 SD, and then perhaps its phases and their weights (one over their SDs).
 
-Both functions whiten their own points of `slopes` in place, and add to `downhill` the direction in
-which the cost falls. What they allow each series has a closed-form optimum, and adds no unknown.
+Both functions whiten their own points of `jacobian` in place, and add to `downhill` the direction
+in which the cost falls. What they allow each series has a closed-form optimum, and adds no unknown.
 """
 
 import math
@@ -17,7 +17,7 @@ from .layout import Acquisition
 
 @helper
 def weigh_magnitudes(
-    slopes: Any, acquisition: Acquisition, observed: Any, series_gain: float, downhill: Any
+    jacobian: Any, acquisition: Acquisition, observed: Any, series_gain: float, downhill: Any
 ) -> tuple[Lanes, Lanes]:
     """The cost Σ_series [Σ_echoes (y - (1 + γ) m)² + (γ / series_gain)²], and its first part.
 
@@ -34,7 +34,7 @@ def weigh_magnitudes(
         echoes = range(starts[series], starts[series + 1])
         energy, overlap = zero, zero
         for point in echoes:
-            model[point] = math.sqrt(slopes[0, point] * slopes[0, point] + floor_squared)
+            model[point] = math.sqrt(jacobian[0, point] * jacobian[0, point] + floor_squared)
             energy += model[point] * model[point]
             overlap += model[point] * (observed[point] - model[point])
         freedom = 1.0 + gain_variance * energy
@@ -44,25 +44,25 @@ def weigh_magnitudes(
         for point in echoes:
             residual[point] = observed[point] - gain * model[point]
             misfit += residual[point] * residual[point]
-            lift[point] = gain * slopes[0, point] / model[point]
+            lift[point] = gain * jacobian[0, point] / model[point]
         # A free gain is a rank-one term in the series' covariance; this whitens against it.
         absorbed = gain_variance / (freedom + math.sqrt(freedom))
-        for column in range(len(slopes)):
+        for column in range(len(jacobian)):
             along_model, pulled = zero, zero
             for point in echoes:
-                slope = lift[point] * slopes[column, point]
-                slopes[column, point] = slope
-                along_model += slope * model[point]
-                pulled += slope * residual[point]
+                derivative = lift[point] * jacobian[column, point]
+                jacobian[column, point] = derivative
+                along_model += derivative * model[point]
+                pulled += derivative * residual[point]
             downhill[column] += pulled
             along_model *= absorbed
             for point in echoes:
-                slopes[column, point] -= along_model * model[point]
+                jacobian[column, point] -= along_model * model[point]
     return misfit + penalty, misfit
 
 
 @helper
-def weigh_phases(slopes: Any, acquisition: Acquisition, observed: Any, downhill: Any) -> Lanes:
+def weigh_phases(jacobian: Any, acquisition: Acquisition, observed: Any, downhill: Any) -> Lanes:
     """The weighted squares of the phases' residuals about a straight line in each series.
 
     The line takes up B0, drift, the coil's phase and the Bloch-Siegert shift.
@@ -72,7 +72,7 @@ def weigh_phases(slopes: Any, acquisition: Acquisition, observed: Any, downhill:
     lever, residual = stack_array((points,), zero), stack_array((points,), zero)
     cost = zero
     for point in range(points):
-        slopes[0, points + point] = phases[point] - slopes[0, points + point]
+        jacobian[0, points + point] = phases[point] - jacobian[0, points + point]
 
     for series in range(len(starts) - 1):
         echoes = range(starts[series], starts[series + 1])
@@ -88,8 +88,8 @@ def weigh_phases(slopes: Any, acquisition: Acquisition, observed: Any, downhill:
             inertia += lever[point] * lever[point]
         over_inertia = 1.0 / inertia
 
-        for column in range(len(slopes)):  # the first holds the residual
-            row, level, tilt, pulled = slopes[column, points:], zero, zero, zero
+        for column in range(len(jacobian)):  # the first holds the residual
+            row, level, tilt, pulled = jacobian[column, points:], zero, zero, zero
             for point in echoes:
                 row[point] *= weights[point]
                 level += row[point] * weights[point]

@@ -1,4 +1,4 @@
-"""The steady state of Mz and its slopes, for `signal.evaluate`."""
+"""The steady state of Mz and its derivatives, for `signal.evaluate`."""
 
 from typing import Any
 
@@ -94,7 +94,9 @@ def _evolve(
         if not moves_mz[column]:
             continue
         d_level = d_deficit = levels[column]
-        d_cycle = d_propagator = la.exponential_slope(modes, weights, systems[column].longitudinal)
+        d_cycle = d_propagator = la.exponential_derivative(
+            modes, weights, systems[column].longitudinal
+        )
         if not is_start:
             d_before, d_gain = cycles[column]
             d_deficit = la.subtract(d_level, d_gain)

@@ -2,8 +2,8 @@
 
 Each pool's magnetization is divided by the root of its fraction. Detailed balance then makes
 A_z and A_xy symmetric, which gives their exponentials and derivatives closed forms.
-A "slope" is a derivative along one fitted coordinate. Column 0 is always log M0, whose slope
-is the signal itself.
+A column of the Jacobian is the derivative along one coordinate. Column 0 is log M0, whose
+derivative is the signal itself.
 """
 
 import math
@@ -18,9 +18,9 @@ from .longitudinal import excite
 
 @helper
 def evaluate(
-    coordinates: Any, columns: Columns, acquisition: Acquisition, transmit: Any, slopes: Any
+    coordinates: Any, columns: Columns, acquisition: Acquisition, transmit: Any, jacobian: Any
 ) -> None:
-    """Fill slopes[column, point] with the magnitude's, and if there is room, then the phase's.
+    """Fill jacobian[column, point] with the magnitude's, and if there is room, then the phase's.
 
     Of the phase, column 0 holds the phase itself, less that of the Bloch-Siegert shift.
     """
@@ -35,15 +35,15 @@ def evaluate(
 
     quadrature = stack_array((count, len(acquisition.time_of_point)), zero)
     if rows.fast_shift < 0:
-        _read_out(systems, zero, zero, columns, acquisition, excited, slopes, quadrature)
+        _read_out(systems, zero, zero, columns, acquisition, excited, jacobian, quadrature)
     else:
         turn = make_complex(zero, spread(-2.0 * math.pi))
         shift = coordinates[rows.fast_shift]
-        _read_out(systems, turn, shift, columns, acquisition, excited, slopes, quadrature)
+        _read_out(systems, turn, shift, columns, acquisition, excited, jacobian, quadrature)
     if rows.f_csf >= 0:
-        _add_fluid(coordinates, columns, acquisition, transmit, slopes, quadrature)
+        _add_fluid(coordinates, columns, acquisition, transmit, jacobian, quadrature)
     if rows.fast_shift >= 0:
-        _to_polar(slopes, quadrature)
+        _to_polar(jacobian, quadrature)
 
 
 @inlined
@@ -65,10 +65,10 @@ def _tissue(coordinates: Any, rows: Rows) -> tuple[Any, ...]:
 
 @inlined
 def _system(tissue: tuple[Any, ...], rows: Rows, along: int) -> System:
-    """The system's slope along a coordinate, or for M0 the system itself.
+    """The system's derivative along a coordinate, or for M0 the system itself.
 
-    Every term is a product of parameters, so its slope is the term times the sum of their
-    logarithmic slopes. `same` is 1 where the term itself is wanted, and all those are 0.
+    Every term is a product of parameters, so its derivative is the term times the sum of their
+    logarithmic derivatives. `same` is 1 where the term itself is wanted, and all those are 0.
     """
     f_restricted, mwf, (f, s, r), (r1_f, r1_s, r1_r), (k_fr, k_sr, k_sf), r2_f, r2_s = tissue
     same = 1.0 * (along == rows.m0)
@@ -145,13 +145,13 @@ def _read_out(
         (d_ff, d_fs, d_ss), (dw_fast, dw_slow, _) = systems[column].transverse, systems[column].root
         d_fast = d_ff + turn * (1.0 * (columns.along[column] == columns.rows.fast_shift))
         d_mean, d_half = 0.5 * (d_fast + d_ss), 0.5 * (d_fast - d_ss)
-        growth = half * d_half + fs * d_fs  # half the slope of root²
+        growth = half * d_half + fs * d_fs  # half the derivative of root²
         dn_fast = d_half * w_fast + d_fs * w_slow + half * dw_fast + fs * dw_slow
         dn_slow = d_fs * w_fast - d_half * w_slow + fs * dw_fast - half * dw_slow
         for index in range(len(times)):
-            time, (even, odd, bend) = times[index], terms[index]
+            time, (even, odd, curved) = times[index], terms[index]
             d_even = time * (d_mean * even + growth * odd)
-            d_odd = time * d_mean * odd + growth * bend
+            d_odd = time * d_mean * odd + growth * curved
             readout[index, column] = (
                 d_even * w_fast + even * dw_fast + d_odd * n_fast + odd * dn_fast,
                 d_even * w_slow + even * dw_slow + d_odd * n_slow + odd * dn_slow,
@@ -187,7 +187,7 @@ def _add_fluid(
     rows, starts, times = columns.rows, acquisition.series_starts, acquisition.echo_times
     m0, share = exp(coordinates[rows.m0]), coordinates[rows.f_csf]
     r1, r2 = exp(-coordinates[rows.t1_csf]), exp(-coordinates[rows.t2star_csf])
-    per_share = -1.0 / (1.0 - share)  # the tissue's logarithmic slope
+    per_share = -1.0 / (1.0 - share)  # the tissue's logarithmic derivative
     decays = stack_array(times.shape, m0)
     for index in range(len(times)):
         decays[index] = exp(-r2 * times[index])
@@ -219,19 +219,19 @@ def _add_fluid(
 
 
 @helper
-def _to_polar(slopes: Any, quadrature: Any) -> None:
+def _to_polar(jacobian: Any, quadrature: Any) -> None:
     count, points = quadrature.shape
-    with_phase = slopes.shape[1] > points
+    with_phase = jacobian.shape[1] > points
     for point in range(points):
-        x, y = slopes[0, point], quadrature[0, point]
+        x, y = jacobian[0, point], quadrature[0, point]
         length = math.sqrt(x * x + y * y + 1e-200)
         over_length = 1.0 / length
         cosine, sine = x * over_length, y * over_length
-        slopes[0, point] = length
+        jacobian[0, point] = length
         if with_phase:
-            slopes[0, points + point] = angle(x, y, length)
+            jacobian[0, points + point] = angle(x, y, length)
         for column in range(1, count):
-            dx, dy = slopes[column, point], quadrature[column, point]
-            slopes[column, point] = cosine * dx + sine * dy
+            dx, dy = jacobian[column, point], quadrature[column, point]
+            jacobian[column, point] = cosine * dx + sine * dy
             if with_phase:
-                slopes[column, points + point] = (cosine * dy - sine * dx) * over_length
+                jacobian[column, points + point] = (cosine * dy - sine * dx) * over_length

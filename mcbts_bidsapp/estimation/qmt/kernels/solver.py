@@ -20,7 +20,7 @@ from ....compiled.lanes import (
     where,
     with_lane,
 )
-from .cholesky import cholesky
+from .algebra import cholesky
 from .layout import Acquisition, Columns
 from .likelihood import weigh_magnitudes, weigh_phases
 from .signal import evaluate
@@ -29,7 +29,7 @@ MAX_ITERATIONS = 100
 MAX_STEP = 1.5  # in strides
 
 
-class Belief(NamedTuple):
+class PriorTerms(NamedTuple):
     """The priors, with an entry per column."""
 
     centre: np.ndarray
@@ -44,7 +44,7 @@ class Problem(NamedTuple):
 
     columns: Columns
     acquisition: Acquisition
-    belief: Belief
+    prior: PriorTerms
     series_gain: float
     tolerance: float  # on what a full Gauss-Newton step could still take off the cost
 
@@ -63,17 +63,17 @@ _FRESH = (math.inf, math.nan, math.inf, 0.0, 0.0, 1.0)
 
 
 @kernel
-def find_modes(problem: Problem, transmit: Any, observed: Any, modes: Mode, slopes: Any) -> None:
+def find_modes(problem: Problem, transmit: Any, observed: Any, modes: Mode, jacobian: Any) -> None:
     """Search from modes.coordinates. The arrays have the voxels along their last axis.
 
     Each lane takes the next voxel as soon as its own is done, so none waits for a slow one.
-    `slopes` is (columns, points, voxels), with the phases among the points if they are used. If it
-    has columns there is no search, and it gets those of `evaluate`. A kernel of its own for that
+    `jacobian` is (columns, points, voxels), with the phases among the points if they are used. If
+    it has columns there is no search, and it gets those of `evaluate`. A kernel of its own for that
     would compile the signal a second time.
     """
-    columns, acquisition, belief, series_gain, tolerance = problem
+    columns, acquisition, prior, series_gain, tolerance = problem
     size, zero = len(columns.along), spread(0.0)
-    points = slopes.shape[1]
+    points = jacobian.shape[1]
     in_transmit, in_view = stack_array((len(transmit),), zero), stack_array((len(observed),), zero)
     trial = stack_array((len(modes.coordinates),), zero)
     best = Mode(
@@ -81,7 +81,7 @@ def find_modes(problem: Problem, transmit: Any, observed: Any, modes: Mode, slop
         stack_array((size + 1, size), zero),
         stack_array((SUMMARY_ROWS,), zero),
     )
-    voxel_in, in_slopes = stack_array((WIDTH,), size), stack_array((size, points), zero)
+    voxel_in, in_jacobian = stack_array((WIDTH,), size), stack_array((size, points), zero)
     normal = stack_array(best.normal.shape, zero)
     count, waiting, finished = transmit.shape[1], 0, 0
 
@@ -90,9 +90,9 @@ def find_modes(problem: Problem, transmit: Any, observed: Any, modes: Mode, slop
             if waiting >= WIDTH:
                 if voxel_in[lane] >= count:
                     continue
-                if len(slopes):
+                if len(jacobian):
                     for column in range(size):
-                        _release(in_slopes[column], lane, slopes[column], voxel_in[lane])
+                        _release(in_jacobian[column], lane, jacobian[column], voxel_in[lane])
                 elif _is_searching(best.summary, lane, tolerance):
                     continue
                 else:
@@ -106,16 +106,18 @@ def find_modes(problem: Problem, transmit: Any, observed: Any, modes: Mode, slop
             for row in range(SUMMARY_ROWS):
                 best.summary[row] = with_lane(best.summary[row], lane, _FRESH[row])
         # Each level of calls compiles all below it again, so the steps are called from here.
-        evaluate(trial, columns, acquisition, in_transmit, in_slopes)
-        if len(slopes):
+        evaluate(trial, columns, acquisition, in_transmit, in_jacobian)
+        if len(jacobian):
             continue
-        penalty = _weigh_priors(trial, columns.along, belief, normal[size])
-        cost, misfit = weigh_magnitudes(in_slopes, acquisition, in_view, series_gain, normal[size])
+        penalty = _weigh_priors(trial, columns.along, prior, normal[size])
+        cost, misfit = weigh_magnitudes(
+            in_jacobian, acquisition, in_view, series_gain, normal[size]
+        )
         if points > len(acquisition.time_of_point):
-            cost += weigh_phases(in_slopes, acquisition, in_view, normal[size])
-        _multiply_out(in_slopes, belief.precision, normal)
+            cost += weigh_phases(in_jacobian, acquisition, in_view, normal[size])
+        _multiply_out(in_jacobian, prior.precision, normal)
         _keep_if_better(trial, normal, cost + penalty, misfit, best)
-        _propose(best, columns.along, belief, normal, trial)
+        _propose(best, columns.along, prior, normal, trial)
 
 
 @inlined
@@ -164,28 +166,28 @@ def _adapt(damping: Lanes, delivered: Lanes) -> Lanes:
 
 
 @inlined
-def _weigh_priors(coordinates: Any, along: np.ndarray, belief: Belief, downhill: Any) -> Lanes:
+def _weigh_priors(coordinates: Any, along: np.ndarray, prior: PriorTerms, downhill: Any) -> Lanes:
     penalty = spread(0.0)
     for column in range(len(along)):
-        shift = belief.centre[column] - coordinates[along[column]]
-        downhill[column] = belief.precision[column] * shift
-        penalty += belief.precision[column] * shift * shift
+        shift = prior.centre[column] - coordinates[along[column]]
+        downhill[column] = prior.precision[column] * shift
+        penalty += prior.precision[column] * shift * shift
     return penalty
 
 
 @helper
-def _multiply_out(slopes: Any, precision: np.ndarray, normal: Any) -> None:
-    """The lower triangle of slopes @ slopes.T + the priors', in 2×2 blocks to share the loads."""
-    size, points = slopes.shape
+def _multiply_out(jacobian: Any, precision: np.ndarray, normal: Any) -> None:
+    """The lower triangle of J @ J.T plus the priors' precision, in 2×2 blocks to share loads."""
+    size, points = jacobian.shape
     for top in range(0, size, 2):
         for left in range(0, top + 1, 2):
             bottom, right = min(top + 1, size - 1), min(left + 1, size - 1)
             a = b = c = d = spread(0.0)
             for point in range(points):
-                a += slopes[top, point] * slopes[left, point]
-                b += slopes[top, point] * slopes[right, point]
-                c += slopes[bottom, point] * slopes[left, point]
-                d += slopes[bottom, point] * slopes[right, point]
+                a += jacobian[top, point] * jacobian[left, point]
+                b += jacobian[top, point] * jacobian[right, point]
+                c += jacobian[bottom, point] * jacobian[left, point]
+                d += jacobian[bottom, point] * jacobian[right, point]
             normal[top, left], normal[top, right] = a, b
             normal[bottom, left], normal[bottom, right] = c, d
     for column in range(size):
@@ -193,7 +195,7 @@ def _multiply_out(slopes: Any, precision: np.ndarray, normal: Any) -> None:
 
 
 @helper
-def _propose(best: Mode, along: np.ndarray, belief: Belief, factor: Any, trial: Any) -> None:
+def _propose(best: Mode, along: np.ndarray, prior: PriorTerms, factor: Any, trial: Any) -> None:
     """Set the next trial, the fall in cost that it promises, and a bound on any step's."""
     size, normal, damping, zero = len(along), best.normal, best.summary[_DAMPING], spread(0.0)
     step = stack_array((size,), zero)
@@ -203,11 +205,11 @@ def _propose(best: Mode, along: np.ndarray, belief: Belief, factor: Any, trial: 
         position = best.coordinates[along[column]]
         room = where(
             normal[size, column] > 0.0,
-            belief.highest[column] - position,
-            position - belief.lowest[column],
+            prior.highest[column] - position,
+            position - prior.lowest[column],
         )
         # A coordinate that presses against its limit is held there.
-        factor[column, column] += where(room > 0.0, damping * _stiffness(belief, column), 1e20)
+        factor[column, column] += where(room > 0.0, damping * _stiffness(prior, column), 1e20)
     cholesky(factor)
 
     descent, held_back, longest = zero, zero, spread(MAX_STEP)
@@ -217,18 +219,18 @@ def _propose(best: Mode, along: np.ndarray, belief: Belief, factor: Any, trial: 
             total -= factor[row, column] * step[row]
         step[column] = total * factor[column, column]
         descent += step[column] * normal[size, column]
-        held_back += damping * _stiffness(belief, column) * step[column] * step[column]
-        strides = abs(step[column]) * belief.per_stride[column]
+        held_back += damping * _stiffness(prior, column) * step[column] * step[column]
+        strides = abs(step[column]) * prior.per_stride[column]
         longest = where(strides > longest, strides, longest)
     length = MAX_STEP / longest
     for column in range(size):
         moved = best.coordinates[along[column]] + length * step[column]
-        trial[along[column]] = clip(moved, belief.lowest[column], belief.highest[column])
+        trial[along[column]] = clip(moved, prior.lowest[column], prior.highest[column])
     best.summary[_PROMISED] = length * (2.0 * descent - length * (descent - held_back))
     best.summary[REMAINING] = descent * (1.0 + damping)
 
 
 @inlined
-def _stiffness(belief: Belief, column: int) -> float:
+def _stiffness(prior: PriorTerms, column: int) -> float:
     """Damping acts as a narrower prior, centred on the present position."""
-    return max(belief.precision[column], belief.per_stride[column] * belief.per_stride[column])
+    return max(prior.precision[column], prior.per_stride[column] * prior.per_stride[column])

@@ -15,7 +15,7 @@ from mcbts_bidsapp.estimation.qmt.mean_errors import Averaging, MeanErrors
 from mcbts_bidsapp.estimation.qmt.posterior import Posterior
 from mcbts_bidsapp.estimation.qmt.priors import values_at
 from mcbts_bidsapp.estimation.qmt.quality import check_spoiling
-from mcbts_bidsapp.estimation.status import Status
+from mcbts_bidsapp.estimation.qmt.status import Status
 from mcbts_bidsapp.physics.bloch import Simulator
 from mcbts_bidsapp.physics.parameters import FITTED, coordinates_in
 from mcbts_bidsapp.physics.published import BRAIN_REGIONS
@@ -51,7 +51,7 @@ def test_finds_the_mode_and_the_uncertainty_that_scipy_finds(part):
         assert found.cost[voxel] == pytest.approx(cost, abs=0.02)
         for index, (name, value) in enumerate(values_at(mode, "extended").items()):
             if name in found.values:
-                sd = np.sqrt(covariance[index, index]) * FITTED[name].scale.slope(value)
+                sd = np.sqrt(covariance[index, index]) * FITTED[name].scale.derivative(value)
                 assert found.values[name][voxel] == pytest.approx(value, abs=0.15 * sd)
                 assert found.sd[name][voxel] == pytest.approx(sd, rel=0.05)
 
@@ -182,7 +182,7 @@ def test_the_prior_error_follows_what_a_change_of_the_truth_does():
             for step in (0.15, -0.15)
         )
         slope = (above - below) / 0.3
-        assert errors[name].slopes[key] == pytest.approx(slope, rel=0.15)
+        assert errors[name].sensitivity[key] == pytest.approx(slope, rel=0.15)
         assert abs(slope) * FITTED[key].spread < errors[name].prior * 1.15
     assert errors["mwf"].prior < usual.values["mwf"] / 2
     assert errors["f_restricted"].prior < usual.values["f_restricted"] / 8
@@ -200,7 +200,7 @@ def test_spoiling_is_warned_of_where_it_matters(increment, moment, matters):
 
 
 def test_the_manuals_table_of_priors_is_the_codes():
-    page = (Path(__file__).parents[2] / "docs" / "methods/model.md").read_text()
+    page = (Path(__file__).parents[3] / "docs" / "methods/model.md").read_text()
     for name in BRAIN.parameters:
         cells = re.search(rf"\| `{name}` \|(.*)", page)[1].replace("fixed", "0").split("|")[:4]
         numbers = [float(re.search(r"[\d.]+", cell)[0]) for cell in cells]

@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 from mcbts_bidsapp import Protocol, signal
-from mcbts_bidsapp.imaging.adaptive_smoothing import Curves, pool
+from mcbts_bidsapp.imaging.adaptive_smoothing import Curves, smooth_adaptively
 from mcbts_bidsapp.imaging.noise import noise_map
 from mcbts_bidsapp.imaging.volume import Volume
 from mcbts_bidsapp.physics.published import BRAIN_REGIONS
@@ -25,8 +25,8 @@ def noise(points=39):
 
 
 def pooled(signals):
-    return pool(
-        Curves.unpooled(signals.astype(np.float32), np.full(X.size, SIGMA), np.ones(X.size)),
+    return smooth_adaptively(
+        Curves.unsmoothed(signals.astype(np.float32), np.full(X.size, SIGMA), np.ones(X.size)),
         PROTOCOL,
         MASK,
     )
@@ -81,14 +81,17 @@ def test_a_voxel_with_no_data_spoils_no_neighbour():
 
 def test_pooling_stays_within_a_compartment():
     faint = two_tissues()[0] * (1 + 0.01 * (X[:, None] >= 14) * (np.arange(39) > 23))
-    curves = Curves.unpooled(faint.astype(np.float32), np.full(X.size, SIGMA), np.ones(X.size))
-    assert np.abs(pool(curves, PROTOCOL, MASK).signals / faint - 1).max() > 0.002
-    assert np.abs(pool(curves, PROTOCOL, MASK, 1, X >= 14).signals / faint - 1).max() < 1e-5
+    curves = Curves.unsmoothed(faint.astype(np.float32), np.full(X.size, SIGMA), np.ones(X.size))
+    assert np.abs(smooth_adaptively(curves, PROTOCOL, MASK).signals / faint - 1).max() > 0.002
+    assert (
+        np.abs(smooth_adaptively(curves, PROTOCOL, MASK, 1, X >= 14).signals / faint - 1).max()
+        < 1e-5
+    )
 
 
 @pytest.mark.parametrize("side", [1, 4, 14])
 def test_how_many_voxels_a_pooled_mean_is_worth(side):
-    pooling = pooled(two_tissues() + SIGMA * noise()).pooling
+    pooling = pooled(two_tissues() + SIGMA * noise()).smoothing
     cube = np.flatnonzero(
         (np.abs(np.argwhere(MASK.data) - [6.1, 10.1, 9.1]) < side / 2).all(axis=1)
     )

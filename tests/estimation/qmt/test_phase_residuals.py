@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mcbts_bidsapp import Priors, Protocol, fit_three_pool, signal
-from mcbts_bidsapp.estimation.qmt.phase_residuals import clean_bends, split_phase
+from mcbts_bidsapp.estimation.qmt.phase_residuals import correct_phase_residuals, split_phase
 from mcbts_bidsapp.imaging.smoothing import column_smoother
 from mcbts_bidsapp.imaging.volume import Volume
 from mcbts_bidsapp.physics.published import BRAIN_REGIONS
@@ -30,14 +30,14 @@ def cleaned(errors, sign=1, shifts=(2, 12)):
     signals += np.random.default_rng(1).normal(0, SIGMA, (*signals.shape, 2)) @ [1, 1j]
     phases = np.angle(signals * np.exp(1j * (errors + 900 * PLACES[:, :1] * TIMES))) * sign
     trains = zip(PROTOCOL.series, PROTOCOL.slices, strict=True)
-    bends = np.hstack([split_phase(phases[:, at], each.echo_times)[1] for each, at in trains])
+    residuals = np.hstack([split_phase(phases[:, at], each.echo_times)[1] for each, at in trains])
     fraction, smooth = np.where(IS_WHITE, 0.125, 0.07), column_smoother(MASK, MASK)
     snr, priors = np.abs(signals) / SIGMA, Priors.preset("brain")
-    return snr, clean_bends(bends, snr, fraction, PROTOCOL, priors, 1, smooth)
+    return snr, correct_phase_residuals(residuals, snr, fraction, PROTOCOL, priors, 1, smooth)
 
 
-def white_matter_shift(snr, bends):
-    signals = (snr * np.exp(1j * bends))[IS_WHITE][::5]
+def white_matter_shift(snr, residuals):
+    signals = (snr * np.exp(1j * residuals))[IS_WHITE][::5]
     return fit_three_pool(signals, PROTOCOL, 1.0, model="extended").values["fast_shift"]
 
 
@@ -50,7 +50,7 @@ def white_matter_shift(snr, bends):
 def test_smooth_errors_are_removed_and_the_sign_is_found(errors, sign):
     snr, found = cleaned(errors, sign)
     assert found.sign == sign
-    assert np.median(np.abs(white_matter_shift(snr, found.bends) - 12)) < 1.5
+    assert np.median(np.abs(white_matter_shift(snr, found.residuals) - 12)) < 1.5
 
 
 def test_the_size_of_the_errors_is_told():
@@ -60,7 +60,7 @@ def test_the_size_of_the_errors_is_told():
 
 def test_a_shift_in_grey_matter_is_believed_where_there_are_no_errors():
     snr, found = cleaned(0, shifts=(10, 10))
-    assert np.median(white_matter_shift(snr, found.bends)) == pytest.approx(10, abs=1.5)
+    assert np.median(white_matter_shift(snr, found.residuals)) == pytest.approx(10, abs=1.5)
 
 
 def test_rough_errors_are_a_reason_to_do_without_phase():

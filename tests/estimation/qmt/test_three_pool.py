@@ -11,7 +11,7 @@ from benchmarks import plain
 from benchmarks.voxels import PROTOCOL, SIGMA, brain_voxels, uniform_voxels
 from mcbts_bidsapp import Prior, Priors, Protocol, Series, fit_three_pool, signal
 from mcbts_bidsapp.estimation.qmt.priors import tissue_at
-from mcbts_bidsapp.estimation.status import FAILED, Status
+from mcbts_bidsapp.estimation.qmt.status import FAILED, Status
 from mcbts_bidsapp.physics.published import BRAIN_REGIONS
 from mcbts_bidsapp.physics.tissue import PARAMETERS
 from mcbts_bidsapp.studies.phantom.anatomy import FAT, FLUID
@@ -64,8 +64,8 @@ def test_intervals_cover_tissue_that_varies_as_the_priors_say(protocol, priors):
         key: Prior(each.centre, min(each.width, 0.5)) for key, each in stated.of("paper").items()
     }
     fit, matched = (
-        fit_three_pool(noisy, protocol, 0.0009, b1, beliefs)
-        for beliefs in (stated, Priors("as the tissue scatters", exact))
+        fit_three_pool(noisy, protocol, 0.0009, b1, priors)
+        for priors in (stated, Priors("as the tissue scatters", exact))
     )
     assert np.mean(fit.status == Status.GOOD) > 0.99
     for name in PARAMETERS:

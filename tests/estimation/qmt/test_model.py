@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mcbts_bidsapp import Priors, Protocol, Pulse, Series, fit_three_pool, signal
-from mcbts_bidsapp.estimation.qmt.model import signal_slopes
+from mcbts_bidsapp.estimation.qmt.model import signal_jacobian
 from mcbts_bidsapp.estimation.qmt.posterior import limits
 from mcbts_bidsapp.estimation.qmt.priors import coordinates_of, tissue_at
 from mcbts_bidsapp.physics import parameters
@@ -39,10 +39,10 @@ def scattered(model, count, rng):
 
 def test_the_kernel_matches_the_independent_references():
     for case in (case for case in CASES if not case["tissue"]["dfF"]):
-        slopes = signal_slopes(
+        jacobian = signal_jacobian(
             coordinates_of(tissue_of(case))[None], protocol_of(case), np.array([case["b1"]])
         )
-        np.testing.assert_allclose(slopes[0, :, 0], case["closed_form"], rtol=1e-6)
+        np.testing.assert_allclose(jacobian[0, :, 0], case["closed_form"], rtol=1e-6)
 
 
 @pytest.mark.parametrize("model", ["paper", "extended"])
@@ -51,7 +51,7 @@ def test_the_kernel_matches_the_independent_references():
 def test_the_kernel_and_its_slopes_match_the_plain_signal_for_any_protocol(model, protocol, seed):
     rng, size, with_phase = np.random.default_rng(seed), protocol.size, model == "extended"
     coordinates, b1 = scattered(model, 9, rng), rng.uniform(0.4, 1.6, 9)
-    found = signal_slopes(coordinates, protocol, b1, model, with_phase)
+    found = signal_jacobian(coordinates, protocol, b1, model, with_phase)
     steps = 1e-4 * np.eye(coordinates.shape[1])
     ahead, at, behind = (
         signal(tissue_at(moved, model), protocol, b1[:, None], model=model, phase=True).mT
@@ -77,7 +77,7 @@ def test_the_kernel_holds_over_the_whole_range_of_the_fit_and_where_pools_are_al
     coordinates = rng.uniform(*limits(model), (500, limits(model).shape[1]))
     coordinates[:, 0] = 0
     coordinates[0, :11] = [0, np.log(0.5), 0, 0, 0, 0, -4, -4, -4, -3, -3]  # equal eigenvalues
-    found = signal_slopes(coordinates, protocol, np.ones(500), model)
+    found = signal_jacobian(coordinates, protocol, np.ones(500), model)
     assert np.isfinite(found).all()
     expected = signal(tissue_at(coordinates, model), protocol, model=model)
     np.testing.assert_allclose(found[..., 0], expected, rtol=1e-7, atol=1e-14)
