@@ -20,7 +20,7 @@ from mcbts_bidsapp.estimation.t2.echo_train import EchoTrain
 from mcbts_bidsapp.estimation.t2.inversion import Inversion
 from mcbts_bidsapp.estimation.t2.spectrum import T2SpectrumFit
 from mcbts_bidsapp.estimation.t2.spin_echo import fit_scan
-from mcbts_bidsapp.imaging.sampling import masked_smoother
+from mcbts_bidsapp.imaging.smoothing import MaskedSmoother
 from mcbts_bidsapp.imaging.volume import Volume
 
 from . import plain
@@ -58,7 +58,7 @@ def whole_stage(decays: np.ndarray) -> T2SpectrumFit:
     mask = Volume(np.ones((100, 100, len(decays) // 10_000 + 1), bool), np.diag([2.0, 2, 2, 1]))
     mask.data.ravel()[len(decays) :] = False
     inversion = Inversion(EchoTrain(0.010, tuple(range(1, 33))), SpectrumSettings(), True)
-    return fit_scan(decays, inversion, None, [], masked_smoother(mask)).spectra
+    return fit_scan(decays, inversion, None, [], MaskedSmoother(mask)).spectra
 
 
 def brain(count: int, snr: float) -> tuple[np.ndarray, np.ndarray]:

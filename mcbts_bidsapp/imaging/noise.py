@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from ..physics.protocol import Protocol
-from .smoothing import voxel_smoother
+from .smoothing import MaskedSmoother
 from .volume import Volume
 
 SMOOTHING = 6.0  # mm
@@ -58,7 +58,7 @@ def noise_map(
     typical = max(float(np.median(variance[usable])) * freedom / chdtri(freedom, 0.5), least)
     relative, smooth = (
         np.where(usable, variance / typical, 0),
-        voxel_smoother(mask, outline or mask),
+        MaskedSmoother(mask, outline or mask),
     )
     field = np.ones(len(signals))
     for chance in (_OUTLIER_CHANCE**3, _OUTLIER_CHANCE, _OUTLIER_CHANCE):

@@ -20,6 +20,7 @@ class Grid:
 
     @property
     def voxel_size(self) -> np.ndarray:
+        """Along each of the three axes, in mm."""
         return np.linalg.norm(self.affine[:3, :3], axis=0)
 
     @property
@@ -38,10 +39,17 @@ class Grid:
         indices = np.argwhere(np.ones(self.shape, bool) if mask is None else mask)
         return transformed(self.affine, indices)
 
+    def coordinates(self, points: np.ndarray) -> np.ndarray:
+        """The voxel indices, shape (3, count) and not rounded, of points (count, 3) in mm."""
+        matrix = np.linalg.inv(self.affine)
+        return np.asarray(matrix[:3, :3] @ points.T + matrix[:3, 3:])
+
     def holds(self, points: np.ndarray) -> np.ndarray:
-        """Whether each point lies within the field of view."""
-        i, j, k = np.abs(2 * transformed(np.linalg.inv(self.affine), points) + 1 - self.shape).T
-        return np.asarray((i <= self.shape[0]) & (j <= self.shape[1]) & (k <= self.shape[2]))
+        """Whether each point (count, 3), in mm, lies within the field of view."""
+        middles = (np.array(self.shape)[:, None] - 1) / 2
+        return np.asarray(
+            (np.abs(self.coordinates(points) - middles) < middles + 0.501).all(axis=0)
+        )
 
     def with_voxel_size(self, size: float | np.ndarray) -> "Grid":
         """The same field of view in voxels of about this size."""
@@ -67,10 +75,17 @@ class Volume:
 
     @property
     def grid(self) -> Grid:
+        """The voxels that the data lie on."""
         x, y, z = self.data.shape[:3]
         return Grid((x, y, z), self.affine)
 
+    @property
+    def length(self) -> float:
+        """For a mask: the longest side of the box around it, in mm."""
+        return float(self.cropped(bounding_box(self.data)).grid.extent.max())
+
     def with_data(self, data: np.ndarray) -> "Volume":
+        """Other data on the same grid."""
         return Volume(data, self.affine)
 
     def moved_back(self, matrix: np.ndarray) -> "Volume":
@@ -84,13 +99,14 @@ class Volume:
         return self.with_data(data)
 
     def cropped(self, box: tuple[slice, ...]) -> "Volume":
+        """A view of the voxels within a `bounding_box`, in the same place in the scanner."""
         shift = np.eye(4)
         shift[:3, 3] = [part.start for part in box]
         return Volume(self.data[box], self.affine @ shift)
 
 
 def bounding_box(mask: np.ndarray, margin: int = 0) -> tuple[slice, ...]:
-    """Around the True voxels, of which there must be one."""
+    """The slices that hold a 3D mask, which must not be empty, and a margin in voxels."""
     box = []
     for axis in range(3):
         filled = np.flatnonzero(mask.any(axis=tuple({0, 1, 2} - {axis})))

@@ -5,7 +5,7 @@ import pytest
 
 from mcbts_bidsapp import Protocol, Pulse
 from mcbts_bidsapp.estimation.bloch_siegert import estimate_b1, stray_phase
-from mcbts_bidsapp.imaging.sampling import masked_smoother
+from mcbts_bidsapp.imaging.smoothing import MaskedSmoother
 from mcbts_bidsapp.imaging.volume import Volume
 
 SERIES = Protocol.preset("brain").paired_series
@@ -24,7 +24,7 @@ def measure(series=SERIES, drift=0.0, sign=1, spoil=lambda echoes: None):
         for phase in (shift, -shift + 2 * np.pi * np.reshape(drift, (-1, 1)) * times)
     ]
     spoil(pair[0])
-    return estimate_b1(*pair, series, masked_smoother(BALL))
+    return estimate_b1(*pair, series, MaskedSmoother(BALL))
 
 
 def worst_error(field):
@@ -88,7 +88,7 @@ def test_the_baseline_shows_a_constant_phase_between_the_offsets(degrees):
     )
     stray, error = stray_phase(fitted, opposite, SERIES, baseline, plain)
     assert np.degrees(stray) == pytest.approx(degrees, abs=0.01)
-    wrong = estimate_b1(fitted, opposite, SERIES, masked_smoother(BALL)).b1
+    wrong = estimate_b1(fitted, opposite, SERIES, MaskedSmoother(BALL)).b1
     assert error == pytest.approx(abs(np.median(wrong / B1) - 1), abs=0.03)
 
 

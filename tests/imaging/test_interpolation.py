@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from mcbts_bidsapp.imaging.interpolation import Interpolation, voxels_sharing_noise
-from mcbts_bidsapp.imaging.sampling import sample_known
+from mcbts_bidsapp.imaging.sampling import Interpolation, sample_known, voxels_sharing_noise
 from mcbts_bidsapp.imaging.volume import Volume
 
 RNG = np.random.default_rng(0)

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from mcbts_bidsapp.imaging.mask import foreground_mask
-from mcbts_bidsapp.imaging.morphology import Morphology
+from mcbts_bidsapp.imaging.mask import Morphology, foreground_mask
 from mcbts_bidsapp.imaging.volume import Volume
 
 

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from mcbts_bidsapp.imaging.registration.affine import read_linearly
-from mcbts_bidsapp.imaging.sampling import coverage, onto, smoothed
+from mcbts_bidsapp.imaging.interpolators import trilinear
+from mcbts_bidsapp.imaging.sampling import coverage, onto
+from mcbts_bidsapp.imaging.smoothing import smoothed
 from mcbts_bidsapp.imaging.volume import Grid, Volume
 
 
@@ -29,7 +30,7 @@ def test_resampling_along_parallel_axes_is_as_along_any(size):
 def test_several_channels_are_read_as_scipy_reads_each():
     rng = np.random.default_rng(0)
     data, points = rng.random((5, 1, 7, 2)), rng.uniform(-2, 9, (200, 3))
-    found = read_linearly(Volume(data, np.diag([2.0, 1, 1, 1])), points)
+    found = trilinear(Volume(data, np.diag([2.0, 1, 1, 1])), points)
     for channel in range(2):
         at = (points / [2, 1, 1]).T
         expected = ndimage.map_coordinates(data[..., channel], at, order=1, mode="nearest")

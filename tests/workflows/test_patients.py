@@ -13,7 +13,8 @@ from mcbts_bidsapp.formats.images import load_volume, read_grid
 from mcbts_bidsapp.imaging.brain.mask import find_brain
 from mcbts_bidsapp.imaging.brain.regions import MILLILITRES, PAPER_REGIONS
 from mcbts_bidsapp.imaging.brain.template import coarse_template
-from mcbts_bidsapp.imaging.sampling import onto, weighted_mean
+from mcbts_bidsapp.imaging.sampling import onto
+from mcbts_bidsapp.imaging.smoothing import weighted_mean
 from mcbts_bidsapp.imaging.volume import transformed
 from mcbts_bidsapp.reporting.subject.depth import depth_profiles
 from mcbts_bidsapp.studies.phantom.dataset import PhantomSettings, draw_subject, write_phantom

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..morphology import Morphology
+from ..mask import Morphology
 from ..sampling import coverage
 from ..volume import Volume, bounding_box
 from .regions import LESION_REGIONS, Regions

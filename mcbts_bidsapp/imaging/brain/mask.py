@@ -11,11 +11,12 @@ from scipy.spatial.transform import Rotation
 
 from ...parallel import thread_map
 from ...physics.protocol import Series
-from ..mask import foreground_mask
-from ..morphology import Morphology, filled, largest_part
-from ..registration.affine import Patterns, read_linearly, with_slopes
+from ..interpolators import trilinear
+from ..mask import Morphology, filled, foreground_mask, largest_part
+from ..registration.affine import Patterns, with_slopes
 from ..registration.itk import array_of, to_itk
-from ..sampling import despiked, onto, sample, smoothed, weighted_mean
+from ..sampling import onto, sample
+from ..smoothing import despiked, smoothed, weighted_mean
 from ..volume import Grid, Volume, bounding_box, transformed
 from .template import coarse_template
 
@@ -120,7 +121,7 @@ def _realigned(image: Volume, reference: Volume, head: Volume) -> Volume:
     points = head.grid.points(smoothed(head, 3.0).data > 0.1)
     points = points[:: len(points) // 6000 | 1]
     coarse = onto(image, image.grid.with_voxel_size(np.maximum(image.grid.voxel_size, 4.0)))
-    known = read_linearly(with_slopes(onto(reference, coarse.grid), 2.0), points)[:, :1]
+    known = trilinear(with_slopes(onto(reference, coarse.grid), 2.0), points)[:, :1]
     knees = np.minimum(known, np.percentile(known, [10, 25, 50, 75, 100]))
     matrix, _ = Patterns(points, knees).align(with_slopes(coarse, 2.0), np.eye(4), 0.1, rigid=True)
     if np.linalg.norm(transformed(matrix, points) - points, axis=1).mean() < 1.5:
@@ -182,8 +183,8 @@ def _template_patterns(blur: float, by_tissue: bool, count: int) -> Patterns:
 
 
 def _placed(image: Volume, matrix: np.ndarray, grid: Grid) -> np.ndarray:
-    moved = Volume(image.data[..., None], matrix @ image.affine)
-    return read_linearly(moved, grid.points()).reshape(grid.shape)
+    moved = Volume(image.data, matrix @ image.affine)
+    return trilinear(moved, grid.points()).reshape(grid.shape)
 
 
 def _flood(even: Volume, inside: np.ndarray, outside: np.ndarray) -> np.ndarray:

@@ -5,9 +5,9 @@ from functools import cache
 import numpy as np
 from scipy import ndimage
 
-from ..registration.affine import read_linearly
+from ..interpolators import trilinear
 from ..registration.normalization import Levels
-from ..sampling import smoothed
+from ..smoothing import smoothed
 from ..volume import Volume
 from .shapes import GREY, NEITHER, NUCLEI, SHAPES, WHITE
 from .template import coarse_template
@@ -36,7 +36,7 @@ def classify_tissue(
     towards_white = (whiteness - grey) / (white - grey)
     bright = towards_white > 0.5
 
-    brain, grey_share, near_grey, near_white = read_linearly(_priors(), template_points).T
+    brain, grey_share, near_grey, near_white = trilinear(_priors(), template_points).T
     central = NUCLEI.holds(template_points)
     caudate = SHAPES["caudate"][0].holds(template_points) & (grey_share > 0.5)
     nucleus, deep = (

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from ..noise import rough_directions
+from ..smoothing import separably_filtered
 from ..volume import Volume, bounding_box
 
 TAPERED_SHARE = 0.3  # of k-space, at its edge
@@ -85,18 +86,6 @@ def tapered(series: Volume, axes: Sequence[int]) -> Volume:
     result = separably_filtered(filled, filters)
     np.copyto(result, data, where=missing)
     return series.with_data(result)
-
-
-def separably_filtered(data: np.ndarray, matrices: Sequence[np.ndarray | None]) -> np.ndarray:
-    """Images of shape (x, y, z, echo), with a matrix applied along each of the first three axes."""
-    turned = data.T
-    for matrix in matrices:  # the axes take turns at being the last, which is contiguous
-        *others, length = turned.shape
-        rows = turned.reshape(-1, length).T
-        if matrix is not None:  # products with its far entries would be slow subnormal numbers
-            rows = np.where(np.abs(matrix) > 1e-9, matrix, 0).astype(np.float32) @ rows
-        turned = rows.reshape(length, *others)
-    return turned.transpose(2, 1, 0, 3)
 
 
 def _neighbours(image: np.ndarray, places: np.ndarray) -> np.ndarray:

@@ -4,7 +4,8 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from ..sampling import coverage, sample, smoothed
+from ..sampling import coverage, sample
+from ..smoothing import smoothed
 from ..volume import Grid, Volume, bounding_box, transformed
 from .labels import Structure
 

@@ -5,19 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ..kernels.linear import interpolate
-from ..sampling import smoothed
+from ..interpolators import trilinear
+from ..smoothing import smoothed
 from ..volume import Volume, transformed
 
 _STIFFNESS = 0.02  # of stretches, against the data's own hold on them: settles what a slab lacks
-
-
-def read_linearly(volume: Volume, points: np.ndarray) -> np.ndarray:
-    """A row per point of an image whose fourth axis is channels. Its edges extend outwards."""
-    found = np.empty((len(points), volume.data.shape[3]), np.float32)
-    data, at = (np.ascontiguousarray(each, np.float32) for each in (volume.data, points))
-    interpolate(data, np.linalg.inv(volume.affine), at, found)
-    return found
 
 
 def with_slopes(image: Volume, blur: float) -> Volume:
@@ -51,7 +43,7 @@ class Patterns:
             seen = image.grid.holds(moved)
             if seen.sum() < max(len(seen) / 5, 50):
                 return matrix, 0.0
-            read = read_linearly(image, moved[seen]).astype(float)
+            read = trilinear(image, moved[seen]).astype(float)
             slopes = _slopes(read[:, 1:] @ matrix[:3, :3], (self.points[seen] - centre) / radius)
             step = np.zeros(12)
             free = 6 if rigid else 12

@@ -13,8 +13,9 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from ...parallel import thread_map
-from ..kernels.spline import value_and_gradient
-from ..sampling import despiked, onto, smoothed
+from ..interpolators import cubic_with_gradient
+from ..sampling import onto
+from ..smoothing import despiked, smoothed
 from ..volume import Volume
 
 LEAST_EXPLAINED = 0.3  # of an image's variance by the others, below which it has not registered
@@ -111,7 +112,7 @@ class _Blurred:
         """Values, NaN near the edge of the image, and their slopes along shifts and turns."""
         found, matrix = np.zeros((len(points), 4)), self._to_voxels @ self.matrix
         found[:, 0] = np.nan
-        value_and_gradient(self._spline, matrix[:3, :3] @ points.T + matrix[:3, 3:], found)
+        cubic_with_gradient(self._spline, matrix[:3, :3] @ points.T + matrix[:3, 3:], found)
         gradient = found[:, 1:] @ matrix[:3, :3]
         return found[:, 0], np.hstack([gradient, np.cross(arms, gradient)])
 

@@ -8,9 +8,8 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from ...compiled.lanes import WIDTH
-from ..corrections.gibbs import separably_filtered
-from ..kernels import quintic
-from ..sampling import voxel_coordinates
+from ..interpolators import quintic, trilinear
+from ..smoothing import separably_filtered
 from ..volume import Volume, bounding_box, transformed
 
 NEGLIGIBLE = 0.1  # of a voxel: resampling would cost more than so small a shift does
@@ -54,7 +53,7 @@ def realigned(
     points = transformed(motion.matrix, places)
     reach = int(np.ceil(np.abs(points - places).max() / mask.grid.voxel_size.min()))
     series = series.cropped(bounding_box(mask.data, 2 * reach + 2 * SPLINE_ORDER))
-    coordinates, inside = voxel_coordinates(series.grid, points)
+    coordinates, inside = series.grid.coordinates(points), series.grid.holds(points)
     coordinates[:, ~inside] = 0
     data, unknown = series.data, ~np.isfinite(series.data)
     if unknown.any():
@@ -67,11 +66,8 @@ def realigned(
         values = _interpolated(data.real, coordinates) + 1j * _interpolated(data.imag, coordinates)
     else:
         values = _interpolated(data, coordinates)
-    for echo in np.flatnonzero(unknown.any(axis=(0, 1, 2))):
-        touched = ndimage.map_coordinates(
-            unknown[..., echo].astype(np.float32), coordinates, order=1
-        )
-        values[touched > 0.1, echo] = np.nan
+    if unknown.any():
+        values[trilinear(series.with_data(unknown), points) > 0.1] = np.nan
     values[~inside] = np.nan
     return np.asarray(values)
 
@@ -87,6 +83,6 @@ def _interpolated(data: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
         echoes = separably_filtered(data[..., first : first + WIDTH], prefilters)
         count = echoes.shape[3]
         coefficients[:, :count] = echoes.transpose(2, 1, 0, 3).reshape(-1, count)
-        quintic.interpolate(coefficients, np.array(shape), coordinates, found)
+        quintic(coefficients, np.array(shape), coordinates, found)
         values[:, first : first + count] = found[:, :count]
     return values

@@ -8,10 +8,12 @@ import numpy as np
 
 from ..brain.shapes import NUCLEI
 from ..brain.template import coarse_template
-from ..morphology import Morphology
-from ..sampling import onto, sample, smoothed
+from ..interpolators import trilinear
+from ..mask import Morphology
+from ..sampling import onto, sample
+from ..smoothing import smoothed
 from ..volume import Grid, Volume, bounding_box, transformed
-from .affine import Patterns, read_linearly, with_slopes
+from .affine import Patterns, with_slopes
 
 _LEVELS = ((8.0, 30), (5.0, 40), (3.0, 20))  # voxel size in the template's mm, and iterations
 _STEP_SMOOTHING, _FIELD_SMOOTHING = 1.5, 0.7  # voxels of each level
@@ -31,7 +33,7 @@ class Levels(NamedTuple):
         chosen = np.flatnonzero(values > 0)
         chosen = chosen[:: len(chosen) // 50_000 + 1]
         values, (_, *maps) = values[chosen], coarse_template()
-        shares = read_linearly(_channels(maps), template_points[chosen]).T
+        shares = trilinear(_channels(maps), template_points[chosen]).T
         in_grey, in_white = (values[share >= np.percentile(share, 80)] for share in shares)
         white = float(np.median(in_white))
         fluid = min(float(np.percentile(values, 1)), 0.3 * white)
@@ -53,13 +55,13 @@ class Warp:
 
     def to_template(self, points: np.ndarray) -> np.ndarray:
         placed = transformed(self.affine, points)
-        return np.asarray(placed + read_linearly(self.displacement, placed))
+        return np.asarray(placed + trilinear(self.displacement, placed))
 
     def to_subject(self, points: np.ndarray) -> np.ndarray:
         """By damped fixed-point iteration, which also converges where ventricles are squeezed."""
         found, moving = points.astype(float), np.arange(len(points))
         for _ in range(100):
-            miss = points[moving] - found[moving] - read_linearly(self.displacement, found[moving])
+            miss = points[moving] - found[moving] - trilinear(self.displacement, found[moving])
             found[moving] += 0.6 * miss
             moving = moving[np.abs(miss).max(axis=1) > 0.05]
         return transformed(np.linalg.inv(self.affine), found)
@@ -88,7 +90,7 @@ def register(brain: Volume, placement: np.ndarray, template: Volume | None = Non
         grid = placed.grid.with_voxel_size(max(voxel, placed.grid.voxel_size.min()))
         fixed = smoothed(onto(placed, grid), 0.35 * voxel)
         moving = smoothed(template or _bundled_like(placed, field), 0.45 * grid.voxel_size.mean())
-        field, aligned = _demons(fixed, _channels([moving]), field, iterations)
+        field, aligned = _demons(fixed, moving, field, iterations)
     inner = Morphology(grid.voxel_size).erode(aligned + fixed.data > 0.2, 3.0)
     with np.errstate(all="ignore"):
         similarity = np.nan_to_num(np.corrcoef(aligned[inner], fixed.data[inner])[0, 1])
@@ -100,7 +102,7 @@ def _bundled_like(brain: Volume, field: Volume) -> Volume:
     _, grey, white = coarse_template()
     is_tissue = brain.data > 0.75 * _GREY
     points = brain.grid.points(is_tissue)
-    points += read_linearly(field, points)
+    points += trilinear(field, points)
     deep = NUCLEI.holds(points)
     own = brain.data[is_tissue][deep][sample(grey, points[deep]) > 0.7]
     excess = np.median(own) - _GREY if len(own) else 0
@@ -147,13 +149,13 @@ def _demons(
     """
     grid, shape = fixed.grid, fixed.grid.shape
     points, axes = grid.points().astype(np.float32), grid.affine[:3, :3].T.astype(np.float32)
-    field = read_linearly(start, points)
+    field = trilinear(start, points)
     for _ in range(iterations):
-        aligned = read_linearly(moving, points + field).reshape(shape)
+        aligned = trilinear(moving, points + field).reshape(shape)
         slopes, difference = np.stack(np.gradient(aligned)), fixed.data - aligned
         pull = difference / ((slopes**2).sum(axis=0) + difference**2 + 1e-3)
         step = _smooth(2 * pull * slopes, grid, _STEP_SMOOTHING) @ axes
-        field = step + read_linearly(fixed.with_data(field.reshape(*shape, 3)), points + step)
+        field = step + trilinear(fixed.with_data(field.reshape(*shape, 3)), points + step)
         field = _smooth(field.T.reshape(3, *shape), grid, _FIELD_SMOOTHING)
     return fixed.with_data(field.reshape(*shape, 3)), aligned
 

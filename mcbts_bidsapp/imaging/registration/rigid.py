@@ -7,7 +7,8 @@ import numpy as np
 import SimpleITK as sitk
 
 from ...parallel import thread_map
-from ..sampling import despiked, onto, smoothed, weighted_mean
+from ..sampling import onto
+from ..smoothing import despiked, smoothed, weighted_mean
 from ..volume import Grid, Volume
 from .groupwise import align_together
 from .itk import matrix_of, mutual_information, to_itk

@@ -8,7 +8,8 @@ from scipy import ndimage
 
 from ...imaging.brain.shapes import may_be_cortex
 from ...imaging.brain.template import bundled_template
-from ...imaging.sampling import onto, sample, smoothed
+from ...imaging.sampling import onto, sample
+from ...imaging.smoothing import smoothed
 from ...imaging.volume import Volume
 from ...physics.published import BRAIN_REGIONS
 from .anatomy import BONE, FAT, FLUID, MUSCLE, Anatomy, Material, inside

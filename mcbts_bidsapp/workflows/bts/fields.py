@@ -16,7 +16,7 @@ from ...estimation.qmt.two_pool import restricted_fractions
 from ...imaging.adaptive_smoothing import Curves
 from ...imaging.corrections.b0 import Field
 from ...imaging.sampling import sample_known
-from ...imaging.smoothing import column_smoother, voxel_smoother
+from ...imaging.smoothing import MaskedSmoother
 from ...imaging.volume import Volume
 from ...inputs.scans import BtsScan
 from ...inputs.signals import load_b1_map
@@ -33,7 +33,7 @@ def bloch_siegert(scan: BtsScan, images: Images, outline: Volume) -> TransmitFie
     sides = scan.pair.fitted, scan.pair.opposite
     fitted, opposite = thread_map(images.complex_echoes, sides, images.threads)
     series = scan.pair.fitted.series
-    transmit = estimate_b1(fitted, opposite, series, voxel_smoother(images.mask, outline))
+    transmit = estimate_b1(fitted, opposite, series, MaskedSmoother(images.mask, outline))
     baselines = [each for each in scan.series if each.has_phase and not each.series.pulse]
     if baselines and transmit.drift is not None:
         plain = min(baselines, key=lambda each: abs(each.series.flip_angle - series.flip_angle))
@@ -55,7 +55,7 @@ def supplied_b1(scan: BtsScan, mask: Volume, outline: Volume) -> np.ndarray:
     log.info("B1+ comes from %s", scan.b1_map.name)
     given = load_b1_map(scan.b1_map, scan.b1_nominal)
     b1 = sample_known(given, np.isfinite(given.data), mask.grid.points(mask.data))
-    nearby = voxel_smoother(mask, outline)(np.nan_to_num(b1), np.isfinite(b1), FIELD_SMOOTHING / 2)
+    nearby = MaskedSmoother(mask, outline)(np.nan_to_num(b1), np.isfinite(b1), FIELD_SMOOTHING / 2)
     return np.where(np.isfinite(b1), b1, np.where(nearby > 0, nearby, np.nan))
 
 
@@ -88,7 +88,7 @@ def usable_phase_residuals(
         snr, bends = curves.signals / curves.sigma[:, None], curves.quadrature / curves.signals
     fraction = restricted_fractions(snr, curves.b1, protocol, priors, threads)
     fraction[steep] = np.nan
-    smooth = column_smoother(masks.fitted, masks.outline)
+    smooth = MaskedSmoother(masks.fitted, masks.outline).fit_columns
     found = correct_phase_residuals(bends, snr, fraction, protocol, priors, usual_sign, smooth)
     if isinstance(found, str):
         log.warning("The magnitudes are fitted without the phase, since %s.", found)

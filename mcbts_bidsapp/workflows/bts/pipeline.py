@@ -12,7 +12,7 @@ from ...estimation.qmt.phase_residuals import ERROR_SMOOTHING, PhaseResiduals, u
 from ...estimation.qmt.status import FAILED, Status
 from ...estimation.qmt.three_pool import ThreePoolFit, fit_three_pool
 from ...estimation.regional import Measured
-from ...imaging.smoothing import voxels_averaged
+from ...imaging.smoothing import MaskedSmoother
 from ...inputs.scans import BtsScan, ScanSet
 from ...progress import stage
 from ..settings import Settings
@@ -45,7 +45,10 @@ class BtsArm(Prepared):
                 lambda voxels: errors.of(voxels)[name].prior,
             )
 
-        transmit, averaged = self.transmit, voxels_averaged(self.masks.fitted, self.masks.outline)
+        transmit, averaged = (
+            self.transmit,
+            MaskedSmoother(self.masks.fitted, self.masks.outline).voxels_averaged,
+        )
         b1_error = (lambda at: transmit.mean_error(averaged, len(at))) if transmit else None
         found = {"b1": Measured(self.b1, se_noise=b1_error)}
         if self.asymmetry is not None:
@@ -89,7 +92,7 @@ def fit_bts(scan_set: ScanSet, scan: BtsScan, settings: Settings) -> BtsArm:
 
 def _mean_errors(ready: Prepared, fitted: Fitted) -> MeanErrors:
     pooling, transmit = ready.curves.smoothing, ready.transmit
-    averaged = voxels_averaged(ready.masks.fitted, ready.masks.outline)
+    averaged = MaskedSmoother(ready.masks.fitted, ready.masks.outline).voxels_averaged
 
     def averaging(voxels: np.ndarray) -> Averaging:
         count = pooling.independent_count(voxels) if pooling else len(voxels)

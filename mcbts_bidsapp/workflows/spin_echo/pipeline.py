@@ -14,10 +14,10 @@ from ...estimation.t2.myelin_limits import protocol_limits
 from ...estimation.t2.spectrum import T2SpectrumFit
 from ...estimation.t2.spin_echo import SpinEchoFit, SpinEchoStatus, fit_scan
 from ...estimation.t2.warnings import warn_of
-from ...imaging.interpolation import Interpolation, voxels_sharing_noise
 from ...imaging.registration.motion import Motion
 from ...imaging.registration.rigid import can_register, register_rigidly
-from ...imaging.sampling import masked_smoother, onto, smoothed, voxel_coordinates
+from ...imaging.sampling import Interpolation, onto, voxels_sharing_noise
+from ...imaging.smoothing import MaskedSmoother, smoothed
 from ...imaging.volume import Volume, transformed
 from ...inputs.scans import ScanSet, SpinEchoScan
 from ...inputs.signals import load_magnitudes
@@ -122,7 +122,7 @@ def fit_spin_echo(
             Inversion(train, settings.spectrum, has_floor=is_extended),
             scan.slice_profile if is_sliced and is_extended else None,
             limits,
-            masked_smoother(masks.fitted),
+            MaskedSmoother(masks.fitted),
             settings.threads,
             progress,
         )
@@ -144,7 +144,7 @@ def _place(reference: Volume, bts: BtsArm, threads: int) -> Motion | None:
         (matrix,) = register_rigidly(bts.placed, [reference], outline, threads)
         if matrix is not None:
             return Motion.of(matrix, outline)
-    overlap = voxel_coordinates(reference.grid, outline.grid.points(outline.data))[1].mean()
+    overlap = reference.grid.holds(outline.grid.points(outline.data)).mean()
     log.warning(
         "The spin-echo scan could not be registered to the MC BTS scan, so the two are compared "
         "as their headers place them (%.0f %% overlap).",

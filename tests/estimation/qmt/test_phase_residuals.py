@@ -5,7 +5,7 @@ import pytest
 
 from mcbts_bidsapp import Priors, Protocol, fit_three_pool, signal
 from mcbts_bidsapp.estimation.qmt.phase_residuals import correct_phase_residuals, split_phase
-from mcbts_bidsapp.imaging.smoothing import column_smoother
+from mcbts_bidsapp.imaging.smoothing import MaskedSmoother
 from mcbts_bidsapp.imaging.volume import Volume
 from mcbts_bidsapp.physics.published import BRAIN_REGIONS
 
@@ -31,7 +31,7 @@ def cleaned(errors, sign=1, shifts=(2, 12)):
     phases = np.angle(signals * np.exp(1j * (errors + 900 * PLACES[:, :1] * TIMES))) * sign
     trains = zip(PROTOCOL.series, PROTOCOL.slices, strict=True)
     residuals = np.hstack([split_phase(phases[:, at], each.echo_times)[1] for each, at in trains])
-    fraction, smooth = np.where(IS_WHITE, 0.125, 0.07), column_smoother(MASK, MASK)
+    fraction, smooth = np.where(IS_WHITE, 0.125, 0.07), MaskedSmoother(MASK, MASK).fit_columns
     snr, priors = np.abs(signals) / SIGMA, Priors.preset("brain")
     return snr, correct_phase_residuals(residuals, snr, fraction, PROTOCOL, priors, 1, smooth)
 
