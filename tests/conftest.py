@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from mcbts_bidsapp.cli.runtime import THREAD_VARIABLES
 from mcbts_bidsapp.formats.atomic import write_text
-from mcbts_bidsapp.outputs.provenance.manifest import task_lock
+from mcbts_bidsapp.outputs.derivatives.folder import task_lock
 from mcbts_bidsapp.reporting.subject.report import write_subject_report
 from mcbts_bidsapp.studies.phantom.dataset import write_phantom
 from mcbts_bidsapp.workflows import participant

@@ -24,8 +24,7 @@ def _participant(arguments: argparse.Namespace) -> int:
     from ..inputs.settings.protocol_file import read_protocol_values
     from ..inputs.templates import find_targets
     from ..workflows.dry_run import dry_run
-    from ..workflows.participant import run_participants
-    from ..workflows.pruning import preview
+    from ..workflows.participant import preview_pruning, run_participants
     from ..workflows.settings import Settings
 
     try:
@@ -74,7 +73,7 @@ def _participant(arguments: argparse.Namespace) -> int:
     if not arguments.dry_run:
         return run_participants([*subjects, *withdrawn], settings)
     if arguments.prune:
-        preview([*subjects, *withdrawn], settings)
+        preview_pruning([*subjects, *withdrawn], settings)
     return dry_run(subjects, settings) if subjects else 0
 
 
@@ -96,7 +95,7 @@ def _subjects(arguments: argparse.Namespace) -> tuple[list[str], list[str]]:
 
 def _check_folders(arguments: argparse.Namespace) -> None:
     from ..outputs.derivatives.folder import check_output_folder, holds_subjects
-    from ..outputs.provenance.identity import check_same_dataset
+    from ..outputs.provenance import check_same_dataset
 
     check_output_folder(arguments.output_dir, arguments.bids_dir, tuple(arguments.derivatives))
     if holds_subjects(arguments.bids_dir) and not arguments.same_dataset:

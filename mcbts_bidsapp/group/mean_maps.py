@@ -18,8 +18,7 @@ from ..outputs.derivatives.maps import NNLS_MAPS, THREE_POOL_MAPS, Map
 from ..outputs.derivatives.names import FIT_MASK
 from ..outputs.derivatives.results import Results
 from ..parallel import thread_map
-from .gathered import visit_of
-from .study import Study, arm_of
+from .study import Study, arm_of, visit_of
 
 _AVERAGED = [
     entry for entry in (*THREE_POOL_MAPS.values(), NNLS_MAPS["mwf_nnls"]) if entry.name != "m0"
@@ -59,7 +58,7 @@ def write_mean_maps(
     for space in sorted({space for each in study.scan_sets for space in each.record["Spaces"]}):
         for visit, scan_sets in (by_visit | {None: study.scan_sets}).items():
             for entry in _AVERAGED:
-                several = len(study.fits[arm_of(entry.name)]) > 1
+                several = len(study.groups[arm_of(entry.name)].choices) > 1
                 placed = (each for each in scan_sets if _has_map(each, entry, space))
                 fits = grouped(placed, partial(study.letter, parameter=entry.name))
                 planned += [

@@ -1,72 +1,123 @@
-"""Which scan sets count in the study, and which of them were fitted alike."""
+"""A study's finished scan sets, their protocol groups, and their tables joined into one."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from ..errors import McbtsError, UsageError
-from ..inputs.bids.index import list_labels
 from ..inputs.bids.records import grouped
-from ..inputs.scans import Entities
-from ..outputs.derivatives.folder import holds_subjects
+from ..inputs.participants import Visit
 from ..outputs.derivatives.maps import NNLS_MAPS
-from ..outputs.derivatives.names import STATISTICS_COLUMNS
+from ..outputs.derivatives.names import ARMS, BTS, DEPTH_TABLE, SPIN_ECHO, STATISTICS_COLUMNS
 from ..outputs.derivatives.results import Results
-from ..outputs.provenance.failures import failures
-from ..outputs.provenance.fingerprint import ARMS, BTS, SPIN_ECHO, Traits, traits_of
-from ..outputs.provenance.manifest import Ledger
-from ..outputs.provenance.origin import RawSubject, Standing
-from ..parallel import thread_map
-from .kinds import Kinds, sort_into_kinds
+from ..outputs.provenance import Finished, audit_results
+from .protocol_groups import Choices, ProtocolGroups, describe_fit, sort_into_groups
 
-_AGAIN = "Run the participant level again."
-
-
-@dataclass(frozen=True)
-class Study:
-    scan_sets: list[Results]
-    regions: pd.DataFrame  # every scan set's regional statistics
-    left_out: dict[str, str]  # why, by participant_id or by a scan set's prefix
-    fits: dict[str, dict[str, Traits]]  # by arm and letter, what makes fits comparable
-    letters: dict[str, dict[str, str]]  # by scan set's prefix and arm
-    ledgers: list[Ledger]
-    warnings: list[str] = field(default_factory=list)
-
-    def letter(self, results: Results, parameter: str) -> str | None:
-        return self.letters[results.entities.prefix].get(arm_of(parameter))
-
-    def has_changed(self) -> bool:
-        return any(ledger.has_changed() for ledger in self.ledgers)
+_MOST_NAMED = 10
 
 
 @dataclass(frozen=True)
 class _Member:
-    ledger: Ledger
-    results: Results
-    tables: dict[str, pd.DataFrame]
-    traits: dict[str, Traits]  # by arm
-    caveat: str  # a warning, with a place for the names of all that it concerns
+    finished: Finished
+    tables: dict[str, pd.DataFrame]  # by segmentation
+    choices: dict[str, Choices]  # by arm
+    adaptations: dict[str, str]
+
+
+@dataclass(frozen=True)
+class Study:
+    """The scan sets that count. They go by their prefixes, as in sub-01_ses-1."""
+
+    _members: dict[str, _Member]
+    groups: dict[str, ProtocolGroups]  # by arm
+    regions: pd.DataFrame  # every scan set's regional statistics
+    left_out: dict[str, str]  # why, by the name of a subject or a scan set
 
     @property
-    def name(self) -> str:
-        return self.results.entities.prefix
+    def scan_sets(self) -> list[Results]:
+        """Each one's results."""
+        return [each.finished.results for each in self._members.values()]
+
+    def letter(self, results: Results, parameter: str) -> str | None:
+        """The protocol group of one of a scan set's maps, if that arm was fitted."""
+        return self.groups[arm_of(parameter)].letters.get(results.entities.prefix)
+
+    def has_changed(self) -> bool:
+        """Whether a subject has been refitted since the study was gathered."""
+        return any(each.finished.has_changed() for each in self._members.values())
+
+    @property
+    def warnings(self) -> list[str]:
+        """What could not be checked, and what was not fitted alike."""
+        members, found = self._members, []
+        for caveat, names in grouped(members, lambda name: members[name].finished.caveat).items():
+            who = "the subjects" if len(names) == len(members) > 3 else ", ".join(names)
+            found += [caveat.replace("{}", who, 1)] if caveat else []
+        for arm, own in self.groups.items():
+            if own.apart:
+                by_letter = grouped(own.letters, own.letters.__getitem__)
+                others = (f"{key} has {listed(by_letter[key])}" for key in list(by_letter)[1:])
+                found.append(
+                    f"The {ARMS[arm]} scans were fitted under different priors, settings or "
+                    f"protocols ({', '.join(own.apart)}), and are compared only within protocol "
+                    f"groups: {'; '.join(others)}; A has the rest. To pool them all the same, pass "
+                    f"--pool-despite {' '.join(own.apart)}."
+                )
+            if own.overlooked:
+                found.append(
+                    f"As asked, {ARMS[arm]} fits that differ in {', '.join(own.overlooked)} are "
+                    "pooled. A difference between subjects may come from that."
+                )
+        if len(versions := sorted({each.record["Version"] for each in self.scan_sets})) > 1:
+            found.append(f"The results are of different versions of mcbts: {', '.join(versions)}.")
+        return found
+
+    def sensitivities(self) -> dict[str, dict[str, float]]:
+        """By protocol group: the median of d log(MWF) / d log(parameter), by assumed parameter."""
+        rows = [
+            {"fit": self.letter(each, "mwf")} | recorded["mwf"]
+            for each in self.scan_sets
+            if (bts := each.record["MCBTS"]) and (recorded := bts["Sensitivity"])
+        ]
+        return pd.DataFrame(rows).groupby("fit").median().to_dict("index") if rows else {}
+
+    def depth_table(self) -> pd.DataFrame:
+        """The depth profiles of every knee that has them."""
+        tables = []
+        for each in self.scan_sets:
+            if each.path(f"{DEPTH_TABLE}.tsv").exists():
+                table = each.table(DEPTH_TABLE)
+                letters = {name: self.letter(each, name) for name in table["parameter"].unique()}
+                own = identifiers(each) | {"fit": table["parameter"].map(letters)}
+                tables.append(pd.DataFrame(own).join(table))
+        return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
 
 
 def arm_of(parameter: str) -> str:
+    """The arm that gives a map."""
     return SPIN_ECHO if parameter in NNLS_MAPS else BTS
 
 
+def visit_of(results: Results) -> Visit:
+    """A scan set's participant_id and session_id, which is empty without sessions."""
+    session = results.entities.session
+    return f"sub-{results.entities.subject}", f"ses-{session}" if session else ""
+
+
 def identifiers(results: Results) -> dict[str, str | None]:
-    entities = results.entities
-    return {
-        "participant_id": f"sub-{entities.subject}",
-        "session_id": entities.session and f"ses-{entities.session}",
-        "acq": entities.acquisition,
-        "run": entities.run,
-    }
+    """The columns that name a scan set in the group's tables."""
+    (subject, session), own = visit_of(results), results.entities
+    visit = {"participant_id": subject, "session_id": session or None}
+    return visit | {"acq": own.acquisition, "run": own.run}
+
+
+def listed(names: Collection[str]) -> str:
+    """Names for a message: the first few, and the number of the rest."""
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return ", ".join(list(names)[:_MOST_NAMED]) + more
 
 
 def gather_study(
@@ -75,100 +126,37 @@ def gather_study(
     subjects: Collection[str],
     sessions: Collection[str],
     pooled: Collection[str] = (),
-    threads: int = 1,
 ) -> Study:
-    """`pooled` names the differences between fits to overlook. Writes nothing."""
-    dataset = bids_dir if holds_subjects(bids_dir) else None
-    failed = {
-        part: f"failed: {reason}"
-        for part, reason in failures(output_dir).items()
-        if not sessions or part.session in (None, *sessions)
-    }
-    by_subject = grouped(failed, lambda part: part.subject)
-    everyone = {*list_labels(bids_dir, "sub"), *list_labels(output_dir, "sub"), *by_subject}
-
-    def examine(subject: str) -> dict[str, _Member | str]:
-        own = {part: failed[part] for part in by_subject.get(subject, ())}
-        return _examine(dataset, output_dir, subject, sessions, own)
-
-    examined = thread_map(examine, sorted(set(subjects) or everyone), threads)
-    verdicts = {name: verdict for each in examined for name, verdict in each.items()}
-    members = [each for each in verdicts.values() if isinstance(each, _Member)]
-    left_out = {name: each for name, each in verdicts.items() if isinstance(each, str)}
-
-    pooled = _traits_named(pooled, members)
-    kinds = {
-        arm: sort_into_kinds({m.name: m.traits[arm] for m in members if arm in m.traits}, pooled)
+    """Read the selected results, or all. `pooled` names the differences in protocol to overlook."""
+    members, left_out = {}, {}
+    for name, verdict in audit_results(bids_dir, output_dir, subjects, sessions).items():
+        if isinstance(verdict, str):
+            left_out[name] = verdict
+            continue
+        try:
+            members[name] = _member(verdict)
+        except (McbtsError, OSError, ValueError, KeyError) as error:
+            left_out[name] = f"unreadable: {error}"
+    pooled = _choices_named(pooled, members.values())
+    groups = {
+        arm: sort_into_groups(
+            {name: own.choices[arm] for name, own in members.items() if arm in own.choices}, pooled
+        )
         for arm in ARMS
     }
-    letters = {m.name: {arm: kinds[arm].letters[m.name] for arm in m.traits} for m in members}
-    return Study(
-        [each.results for each in members],
-        _regions(members, letters),
-        left_out,
-        {arm: kinds[arm].traits for arm in ARMS},
-        letters,
-        list(dict.fromkeys(each.ledger for each in members)),
-        _warnings(members, kinds),
-    )
+    return Study(members, groups, _regions(members, groups), left_out)
 
 
-def _examine(
-    dataset: Path | None,
-    output_dir: Path,
-    subject: str,
-    sessions: Collection[str],
-    failed: dict[Entities, str],
-) -> dict[str, _Member | str]:
-    """Each of a subject's scan sets, or why it is left out."""
-    try:
-        ledger = Ledger(output_dir, subject)
-    except McbtsError as error:
-        return {f"sub-{subject}": f"unreadable: {error}"}
-    verdicts: dict[str, _Member | str] = {}
-    unmatched = dict(failed)
-    for key in sorted(ledger.entries):
-        own = ledger.results(key).entities
-        if not sessions or own.session in sessions:
-            parts = [own, Entities(subject, own.session), Entities(subject)]
-            failure = next((failed[part] for part in parts if part in failed), None)
-            unmatched = {part: unmatched[part] for part in unmatched if part not in parts}
-            try:
-                verdicts[own.prefix] = _judge(ledger, key, dataset, failure)
-            except (McbtsError, OSError, ValueError, KeyError) as error:
-                verdicts[own.prefix] = f"unreadable: {error}"
-    verdicts |= {part.prefix: reason for part, reason in unmatched.items()}
-    return verdicts or {f"sub-{subject}": "missing: no results"}
+def _member(finished: Finished) -> _Member:
+    fits = {arm: describe_fit(finished, arm) for arm in ARMS if finished.results.record.get(arm)}
+    choices = {arm: own for arm, (own, _) in fits.items()}
+    adaptations = {name: value for _, own in fits.values() for name, value in own.items()}
+    return _Member(finished, finished.results.region_tables(), choices, adaptations)
 
 
-def _judge(ledger: Ledger, key: str, dataset: Path | None, failure: str | None) -> _Member | str:
-    results, entry = ledger.results(key), ledger.entries[key]
-    standing, reason = Standing.UNCHECKED, "BIDS_DIR holds no raw data"
-    if dataset:
-        raw = RawSubject(dataset, ledger.subject, ledger.digests)
-        standing, reason = raw.standing(results.entities, entry.origin)
-    if standing is Standing.WITHDRAWN:
-        return f"withdrawn: {reason}"
-    if failure and standing is not Standing.CURRENT:
-        return failure
-    if standing is Standing.STALE:
-        return f"stale: {reason} since the fit. {_AGAIN}"
-    if ledger.contents.moving == key:
-        return f"unfinished: it was interrupted as its files were moved into place. {_AGAIN}"
-    if damaged := ledger.damaged(key):
-        return f"damaged: {damaged.name} is gone, or not known to be as it was written. {_AGAIN}"
-
-    caveat = ""
-    if standing is Standing.UNCHECKED:
-        caveat = f"Could not check whether the results of {{}} match the dataset, since {reason}."
-    elif failure:
-        caveat = "The last run of {} failed. The earlier results match the dataset, and count."
-    traits = {arm: own for arm in ARMS if (own := traits_of(results, entry, arm))}
-    return _Member(ledger, results, results.region_tables(), traits, caveat)
-
-
-def _traits_named(words: Collection[str], members: list[_Member]) -> set[str]:
-    known = {name.lower(): name for m in members for own in m.traits.values() for name in own}
+def _choices_named(words: Collection[str], members: Collection[_Member]) -> set[str]:
+    described = (own for each in members for own in (*each.choices.values(), each.adaptations))
+    known = {name.lower(): name for own in described for name in own}
     if "all" in map(str.lower, words) or not members:
         return set(known.values())
     if unknown := [word for word in words if word.lower() not in known]:
@@ -179,48 +167,20 @@ def _traits_named(words: Collection[str], members: list[_Member]) -> set[str]:
     return {known[word.lower()] for word in words}
 
 
-def _regions(members: list[_Member], letters: dict[str, dict[str, str]]) -> pd.DataFrame:
+def _regions(members: dict[str, _Member], groups: dict[str, ProtocolGroups]) -> pd.DataFrame:
     """With every column, also where a result of format 1 lacks it."""
-    listed = [(each, label) for each in members for label in each.tables]
-    if not listed:
+    parts = [(name, label) for name in members for label in members[name].tables]
+    if not parts:
         return pd.DataFrame()
-    tables = [each.tables[label] for each, label in listed]
+    tables = [members[name].tables[label] for name, label in parts]
     rows = pd.concat(tables, ignore_index=True).reindex(columns=list(STATISTICS_COLUMNS))
     heads = pd.DataFrame(
-        identifiers(each.results)
-        | dict.fromkeys(ARMS)
-        | letters[each.name]
+        identifiers(members[name].finished.results)
+        | {arm: groups[arm].letters.get(name) for arm in ARMS}
         | {"segmentation": label}
-        for each, label in listed
+        for name, label in parts
     )
     heads = heads.loc[np.repeat(heads.index, list(map(len, tables)))].reset_index(drop=True)
     fit = heads.pop(SPIN_ECHO).where(rows["parameter"].isin(NNLS_MAPS), heads.pop(BTS))
     heads.insert(heads.shape[1] - 1, "fit", fit)
     return pd.concat([heads, rows], axis=1)
-
-
-def _warnings(members: list[_Member], kinds: dict[str, Kinds]) -> list[str]:
-    warnings = []
-    for caveat, concerned in grouped(members, lambda each: each.caveat).items():
-        names = ", ".join(each.name for each in concerned)
-        if caveat:
-            everyone = len(concerned) == len(members) > 3
-            warnings.append(caveat.replace("{}", "the subjects" if everyone else names, 1))
-    for arm, own in kinds.items():
-        if own.apart:
-            warnings.append(
-                f"The {ARMS[arm]} scans were fitted under different priors, settings or protocols "
-                f"({', '.join(own.apart)}). They are not pooled: each of the fits "
-                f"{', '.join(own.traits)} has its own rows and maps. To pool them all the same, "
-                f"pass --pool-despite {' '.join(own.apart)}."
-            )
-        if own.overlooked:
-            warnings.append(
-                f"As asked, {ARMS[arm]} fits that differ in {', '.join(own.overlooked)} are "
-                "pooled. A difference between subjects may come from that."
-            )
-    if len(versions := sorted({each.results.record["Version"] for each in members})) > 1:
-        warnings.append(
-            f"Subjects were fitted by different versions of mcbts: {', '.join(versions)}."
-        )
-    return warnings

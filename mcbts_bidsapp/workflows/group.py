@@ -12,12 +12,11 @@ from ..formats.tables import write_table
 from ..group.analysis import analyse
 from ..group.cautions import cautions
 from ..group.columns import DESCRIPTIONS
-from ..group.gathered import depth_table, sensitivities, visit_of
 from ..group.mean_maps import write_mean_maps
 from ..group.quality import quality_table
-from ..group.study import Study, gather_study
+from ..group.study import Study, gather_study, visit_of
 from ..inputs.participants import read_traits
-from ..outputs.provenance.manifest import task_lock
+from ..outputs.derivatives.folder import task_lock
 from ..progress import stage
 from ..reporting.group.report import Request, write_group_report
 
@@ -45,7 +44,7 @@ def run_group(settings: GroupSettings) -> None:
     with stage("Group statistics"):
         quality = quality_table(study)
         analysis = analyse(
-            study.regions, quality, traits, sensitivities(study), settings.sessions_are
+            study.regions, quality, traits, study.sensitivities(), settings.sessions_are
         )
     warnings = [*study.warnings, *cautions(analysis, settings.group_by)]
     for message in warnings:
@@ -57,7 +56,7 @@ def run_group(settings: GroupSettings) -> None:
         return
 
     made = {"regions": study.regions, "quality": quality} | analysis.tables
-    if len(depth := depth_table(study)):
+    if len(depth := study.depth_table()):
         made["depth"] = depth
     folder, report = output_dir / "group", output_dir / "group.html"
     with task_lock(output_dir, "group"):

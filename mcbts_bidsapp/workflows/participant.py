@@ -11,17 +11,11 @@ from ..inputs.bids.discovery import survey
 from ..inputs.bids.records import grouped
 from ..inputs.bids.verification import verified
 from ..inputs.scans import Entities, ScanSet
-from ..outputs.derivatives.folder import describe_dataset
+from ..outputs.derivatives.folder import describe_dataset, task_lock
 from ..outputs.derivatives.results import Results
-from ..outputs.provenance.entry import key_of
-from ..outputs.provenance.failures import clear_failures, note_failure
-from ..outputs.provenance.manifest import Ledger, task_lock
-from ..outputs.provenance.origin import RawSubject
+from ..outputs.provenance import SubjectStore
 from ..progress import LOG_FORMAT, listening, stage
 from ..reporting.subject.report import write_subject_report
-from .fingerprint import planned_entry
-from .pruning import prune, warn_of_obsolete
-from .refitting import Refitting, ShieldedError
 from .scan_set import process
 from .settings import Settings
 
@@ -29,7 +23,7 @@ log = logging.getLogger(__name__)
 
 
 def run_participants(subjects: Sequence[str], settings: Settings) -> int:
-    """Returns the exit code."""
+    """Fit what is not up to date of these subjects, and return the exit code."""
     describe_dataset(settings.output_dir, settings.bids_dir)
     outcomes = {subject: _attempt(subject, settings) for subject in subjects}
     told = grouped(outcomes, lambda subject: _word_for(outcomes[subject]))
@@ -43,6 +37,13 @@ def run_participants(subjects: Sequence[str], settings: Settings) -> int:
     )
 
 
+def preview_pruning(subjects: Sequence[str], settings: Settings) -> None:
+    """Print what --prune would remove, for a dry run."""
+    for subject in subjects:
+        for path in SubjectStore(subject, settings).prunable():
+            print("Would remove", path)
+
+
 def _word_for(outcome: str | McbtsError) -> str:
     if isinstance(outcome, str):
         return outcome
@@ -50,7 +51,7 @@ def _word_for(outcome: str | McbtsError) -> str:
 
 
 def exit_code(errors: Sequence[McbtsError], subjects: int) -> int:
-    """A subject with nothing to fit is no failure, unless all are so."""
+    """A run's exit code. A subject with nothing to fit is no failure, unless all are so."""
     real = [error for error in errors if not isinstance(error, NothingSelectedError)]
     if any(isinstance(error, InputOutputError) for error in real):
         return InputOutputError.exit_code
@@ -83,7 +84,7 @@ class _QuietFileHandler(logging.FileHandler):
 
 
 class _SubjectRun:
-    """Hold the subject's lock."""
+    """One subject's part of a run. Hold the subject's lock."""
 
     def __init__(self, subject: str, settings: Settings) -> None:
         self.subject, self.settings = subject, settings
@@ -91,37 +92,25 @@ class _SubjectRun:
         self.outcome = "already finished"
 
     def run(self) -> str | McbtsError:
-        subject, settings, sessions = self.subject, self.settings, self.settings.selection.sessions
+        subject, settings = self.subject, self.settings
         log.info("sub-%s: mcbts %s, %d threads", subject, __version__, settings.threads)
         with self._apart(Entities(subject)):
-            ledger = Ledger(settings.output_dir, subject, settings.threads)
-            ledger.settle()
-            raw = RawSubject(settings.bids_dir, subject, ledger.digests)
+            store = SubjectStore(subject, settings)
+            store.begin()
             with stage("Finding and checking the input"):
                 found = self._find()
-            refitting = Refitting(found, ledger, raw, settings)
             for scan_set in found:
                 with self._apart(scan_set.entities):
-                    self._bring_up_to_date(refitting.named(scan_set), refitting)
-            if settings.prune and all(isinstance(e, NothingSelectedError) for e in self.errors):
-                prune(ledger, raw, sessions)
-            warn_of_obsolete(ledger, raw, sessions)
-            ledger.update_report(self._draw_report)
-            ledger.remember_digests()
+                    if store.update(scan_set, found, self._fit):
+                        self.outcome = "finished"
+            is_sound = all(isinstance(error, NothingSelectedError) for error in self.errors)
+            report = store.finish(self._draw_report, prune=settings.prune and is_sound)
             if self.outcome == "finished":
-                log.info("sub-%s: the report is %s", subject, ledger.report)
-        worst_first = sorted(self.errors, key=lambda error: -error.exit_code)
-        return worst_first[0] if worst_first else self.outcome
+                log.info("sub-%s: the report is %s", subject, report)
+        return max(self.errors, key=lambda error: error.exit_code) if self.errors else self.outcome
 
     def _find(self) -> list[ScanSet]:
-        settings, selection = self.settings, self.settings.selection
-        whole = Entities(self.subject)
-
-        def is_tried_again(part: Entities) -> bool:
-            in_sessions = part.session in (selection.sessions or [part.session])
-            return part == whole or (in_sessions and not selection.filters)
-
-        clear_failures(settings.output_dir, self.subject, is_tried_again)
+        settings, selection, whole = self.settings, self.settings.selection, Entities(self.subject)
         if settings.prune and not (settings.bids_dir / whole.folder).is_dir():
             self.outcome = "no longer in the dataset"
             return []
@@ -135,21 +124,10 @@ class _SubjectRun:
             return found.scan_sets
         return []
 
-    def _bring_up_to_date(self, scan_set: ScanSet, refitting: Refitting) -> None:
-        settings, ledger, entities = self.settings, refitting.ledger, scan_set.entities
-        planned, key = planned_entry(scan_set, settings, refitting.raw), key_of(entities)
-        if refitting.is_needed(scan_set, planned):
-            scan_set = verified(scan_set, settings.threads)
-            log.info("Fitting %s", entities.prefix)
-            with ledger.staging() as staging:
-                process(scan_set, staging, settings)
-                ledger.publish(key, planned, refitting.superseded(planned))
-            self.outcome = "finished"
-        else:
-            log.info("%s is up to date, and is skipped; --overwrite recomputes it", entities.prefix)
-            ledger.confirm(key, planned.origin)
-        mended = (entities, Entities(entities.subject, entities.session))
-        clear_failures(settings.output_dir, self.subject, mended.__contains__)
+    def _fit(self, scan_set: ScanSet, folder: Path) -> None:
+        scan_set = verified(scan_set, self.settings.threads)
+        log.info("Fitting %s", scan_set.entities.prefix)
+        process(scan_set, folder, self.settings)
 
     def _draw_report(self, path: Path, scan_sets: list[Results]) -> None:
         with stage("Drawing the report"):
@@ -168,8 +146,8 @@ class _SubjectRun:
 
     def _fail(self, error: McbtsError, *parts: Entities) -> None:
         log.error("%s: %s", ", ".join(part.prefix for part in parts), error)
-        for part in () if isinstance(error, ShieldedError) else parts:
-            note_failure(self.settings.output_dir, part, str(error))
+        for part in parts:
+            SubjectStore.note_failure(self.settings.output_dir, part, error)
         self.errors.append(error)
 
 

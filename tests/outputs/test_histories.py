@@ -6,7 +6,7 @@ from contextlib import nullcontext
 
 import pytest
 
-from mcbts_bidsapp.outputs.provenance.manifest import Ledger
+from mcbts_bidsapp.outputs.provenance.manifest import Manifest
 from tests.outputs.tools import SCAN_SETS, edit_image, killed_after, visible
 
 STEPS = 20
@@ -56,7 +56,7 @@ class History:
             assert len({seen[name] == data for name, data in fit.files.items() if name in seen}) < 2
         if died:
             for label in ("01", "02"):
-                Ledger(study.out, label).settle()  # as any later run begins
+                Manifest(study.out, label).settle()  # as any later run begins
         self.account(made, died, "--prune" in flags)
         if not (died or filters or code):
             for prefix, fit in self.results.items():

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from mcbts_bidsapp.estimation.options import MODELS
-from mcbts_bidsapp.outputs.provenance import revision
+from mcbts_bidsapp.outputs.provenance import fingerprint
 from tests.helpers import mcbts
 
 STORED = Path(__file__).with_name("revision.json")
@@ -74,10 +74,10 @@ def test_results_are_those_of_this_revision(
         renew({name: float(f"{value:.6g}") for name, (value, _) in now.items()})
         return
     assert not changes, f"Results have changed. If that is meant, run: {RENEW}"
-    assert stored["revision"] == revision.REVISION
+    assert stored["revision"] == fingerprint.REVISION
 
 
 def renew(figures):
-    number, source = revision.REVISION + 1, Path(revision.__file__)
+    number, source = fingerprint.REVISION + 1, Path(fingerprint.__file__)
     STORED.write_text(json.dumps({"revision": number, "figures": figures}, indent=0) + "\n")
     source.write_text(re.sub(r"REVISION = \d+", f"REVISION = {number}", source.read_text()))

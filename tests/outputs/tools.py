@@ -15,19 +15,19 @@ import pytest
 from mcbts_bidsapp.group.study import gather_study
 from mcbts_bidsapp.outputs.derivatives import names
 from mcbts_bidsapp.outputs.derivatives.writer import Writer
-from mcbts_bidsapp.outputs.provenance.manifest import Ledger
+from mcbts_bidsapp.outputs.provenance.manifest import Manifest
 from tests.helpers import mcbts, save
 
 SCAN_SETS = ["sub-01_ses-1", "sub-01_ses-2", "sub-02_ses-1"]  # the second has no spin echoes
 
 
 def reseal(output, subject):
-    """Have the ledger vouch for results that a test has edited."""
-    ledger = Ledger(output, subject)
-    for key, entry in ledger.entries.items():
-        files = {name: ledger.digests.of(ledger.path(name)) for name in entry.files}
-        ledger.entries[key] = replace(entry, files=files)
-    ledger.save()
+    """Have the manifest vouch for results that a test has edited."""
+    manifest = Manifest(output, subject)
+    for key, entry in manifest.entries.items():
+        files = {name: manifest.digests.of(manifest.path(name)) for name in entry.files}
+        manifest.entries[key] = replace(entry, files=files)
+    manifest.save()
 
 
 def visible(output):

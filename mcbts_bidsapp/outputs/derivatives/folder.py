@@ -1,8 +1,11 @@
 """The output folder as a whole: whether it may be written to, and its description."""
 
+import fcntl
 import json
+import logging
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +14,8 @@ from ...errors import CannotCreateError, DataError, McbtsError, UsageError
 from ...formats.atomic import write_text
 from ...formats.text import read_json, read_text
 from .names import RECORD
+
+log = logging.getLogger(__name__)
 
 BIDS_VERSION = "1.11.1"
 FORMAT_VERSION = 2
@@ -76,11 +81,12 @@ def is_ours(folder: Path) -> bool:
 
 
 def holds_subjects(bids_dir: Path) -> bool:
-    """The group level can be run without the raw data."""
+    """Whether a folder holds raw subjects. The group level can be run without any."""
     return any(bids_dir.glob("sub-*/")) and not is_ours(bids_dir)
 
 
 def dataset_name(bids_dir: Path) -> str | None:
+    """The Name in a dataset's description, if it has one."""
     return str(_described(bids_dir, "Name") or "").strip() or None
 
 
@@ -91,6 +97,7 @@ def described_source(output_dir: Path) -> tuple[str | None, str | None]:
 
 
 def check_format(path: Path, version: object) -> None:
+    """Refuse a file whose FormatVersion is later than ours."""
     if not (isinstance(version, int) and version <= FORMAT_VERSION):
         raise DataError(
             f"{path}: FormatVersion is {version}, and this mcbts reads up to {FORMAT_VERSION}. "
@@ -99,6 +106,7 @@ def check_format(path: Path, version: object) -> None:
 
 
 def make_folder(folder: Path) -> None:
+    """Create a folder and its parents, or say why that cannot be done."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -108,7 +116,7 @@ def make_folder(folder: Path) -> None:
 
 
 def describe_dataset(output_dir: Path, bids_dir: Path) -> None:
-    """Every task of an array writes the same two files, so the last one wins harmlessly."""
+    """Write dataset_description.json and .bidsignore, which are the same for every array task."""
     maker = {"Name": "mcbts", "Version": __version__, "FormatVersion": FORMAT_VERSION}
     description = {
         "Name": "MC BTS three-pool and myelin water maps",
@@ -129,3 +137,19 @@ def describe_dataset(output_dir: Path, bids_dir: Path) -> None:
     lines = read_text(ignore).splitlines() if ignore.exists() else []
     if missing := [line for line in _IGNORED if line not in lines]:
         write_text(ignore, "\n".join([*lines, *missing]) + "\n")
+
+
+@contextmanager
+def task_lock(output_dir: Path, name: str) -> Iterator[None]:
+    """Make a second task on the work of this name wait. The system frees it if we are killed."""
+    path = output_dir / "logs" / f".{name}.lock"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("a") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            log.info("Waiting for another task that is working on %s", name)
+            fcntl.flock(file, fcntl.LOCK_EX)
+        except OSError:
+            log.info("This file system has no locks: do not run %s twice at once", name)
+        yield

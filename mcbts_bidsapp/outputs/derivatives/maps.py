@@ -9,6 +9,8 @@ from ...physics.published import published_value
 
 @dataclass(frozen=True)
 class Map:
+    """A quantitative map: its names, its unit and how it is drawn."""
+
     name: str  # in tables and in Python
     desc: str
     suffix: str
@@ -21,18 +23,21 @@ class Map:
 
     @property
     def scale(self) -> float:
-        """From the Python API's fractions of 1 to `unit`."""
+        """The factor from the Python API's units, where a fraction is of 1, to `unit`."""
         return 100.0 if self.unit == "percent" else 1.0
 
     @property
     def short_unit(self) -> str:
+        """The unit as a symbol, for figures."""
         return {"percent": "%", "degree": "°"}.get(self.unit, self.unit)
 
     @property
     def stem(self) -> str:
+        """The file's name after the scan set's prefix, without an extension."""
         return f"desc-{self.desc}_{self.suffix}"
 
     def colour_range(self, anatomy: str) -> tuple[float, float] | None:
+        """The ends of the colour scale, in `unit`, if the map has fixed ones."""
         return self.brain_range if ANATOMIES[anatomy].is_brain else self.knee_range
 
     @property

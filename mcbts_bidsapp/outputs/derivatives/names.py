@@ -1,8 +1,17 @@
-"""The names of the files that are not maps, and the columns of the regional tables."""
+"""The names of the arms and of the files that are not maps, and the regional tables' columns."""
+
+from pathlib import Path
+
+from ...inputs.scans import Entities
+
+# The two arms, by their keys in report.json and the manifest.
+BTS, SPIN_ECHO = "MCBTS", "SpinEcho"
+ARMS = {BTS: "MC BTS", SPIN_ECHO: "spin-echo"}
 
 # Each follows a scan set's prefix.
 RECORD = "report.json"
 FIT_MASK = "desc-fit_mask"
+SIGNALS = "desc-fit_signals"
 STATUS = "desc-status_dseg"
 REFERENCE = "desc-reference_T1w"
 SPIN_ECHO_MASK = "desc-nnls_mask"
@@ -31,3 +40,15 @@ STATISTICS_COLUMNS = {
     "se_prior": "The mean's standard error from the assumed parameters; it does not average away",
     "n_flagged": "The number of voxels left out because they are flagged or failed",
 }
+
+
+def result_path(root: Path, entities: Entities, name: str, datatype: str = "anat") -> Path:
+    """Where a scan set's file lies below the output folder `root`."""
+    return root / entities.folder / datatype / f"{entities.prefix}_{name}"
+
+
+def entities_of(name: str, subject: str | None = None) -> Entities:
+    """The scan set that a prefix or a file's name belongs to, with `subject` for its own label."""
+    pairs = name.rpartition("/")[2].partition(".")[0].split("_")
+    labels = dict(pair.split("-", 1) for pair in pairs if "-" in pair)
+    return Entities(subject or labels["sub"], *map(labels.get, ("ses", "acq", "run")))

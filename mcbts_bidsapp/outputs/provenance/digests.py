@@ -21,7 +21,7 @@ _SETTLED = 1.0  # s; a younger file could change again within one tick of its fi
 
 
 class Digests:
-    """Of one subject's files. As in git, a file is read again only if its status has changed."""
+    """The digests of one subject's files. As in git, a file is reread only if its stat changed."""
 
     def __init__(self, output_dir: Path, subject: str, threads: int = 1) -> None:
         self._path, self._threads = output_dir / "logs" / f".sub-{subject}.digests", threads
@@ -30,6 +30,7 @@ class Digests:
             self._known = read_json(self._path)
 
     def of(self, path: Path) -> str:
+        """The shortened SHA-256 of a file's content."""
         try:
             status = path.stat()
             key = f"{status.st_ino} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}"
@@ -45,16 +46,18 @@ class Digests:
         return digest
 
     def of_all(self, paths: Iterable[Path]) -> dict[Path, str]:
+        """The digest of each file, read side by side."""
         listed = list(dict.fromkeys(paths))
         return dict(zip(listed, thread_map(self.of, listed, self._threads), strict=True))
 
     def remember(self) -> None:
-        with suppress(OSError):  # this only saves time
+        """Keep the digests for later runs, which only saves time."""
+        with suppress(OSError):
             write_json(self._path, self._known)
 
 
 def plain(value: Any, of_path: Callable[[Path], Any]) -> Any:
-    """Any settings or scans as JSON values, field by field."""
+    """Any settings or scans as JSON values, with `of_path` of each path in its place."""
     if isinstance(value, Path):
         return of_path(value)
     if is_dataclass(value):
@@ -67,5 +70,5 @@ def plain(value: Any, of_path: Callable[[Path], Any]) -> Any:
 
 
 def digest_of(value: Any) -> str:
-    """Of JSON values."""
+    """The shortened SHA-256 of JSON values, whatever the order of their keys."""
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:_LENGTH]

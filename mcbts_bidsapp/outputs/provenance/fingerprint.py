@@ -1,161 +1,147 @@
-"""The one declaration of what changes a result.
+"""All that a result depends on: the code, the options and the input.
 
-It covers the fields of the settings and of a scan set. A scan set is refitted when any but the
-inert ones change, and two scan sets are the same kind of fit when their factors compare alike.
-A field that is not listed counts in both ways, so a new one cannot be forgotten.
+Every field of the settings and of a scan set counts unless it is listed here, so a new one cannot
+be forgotten. Files count by their content, so moving a dataset changes nothing.
 """
 
-import re
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
 from typing import Any
 
-from ...formats.images import read_grid
-from ..derivatives.names import FIT_MASK, MAIN_SEGMENTATION, SPIN_ECHO_MASK
-from ..derivatives.results import Results
-from .digests import plain
-from .entry import Entry
+from ... import __version__
+from ...inputs.scans import Entities, ScanSet
+from ..derivatives.names import BTS, SPIN_ECHO
+from .digests import Digests, digest_of, plain
+from .manifest import Entry, Origin, Search, name_of, path_of
 
-BTS, SPIN_ECHO = BOTH = ("MCBTS", "SpinEcho")
-ARMS = {BTS: "MC BTS", SPIN_ECHO: "spin-echo"}
+# Counts the changes of our code that altered results: see tests/outputs/test_revision.py.
+REVISION = 7
 
-Traits = dict[str, Any]  # what is compared, by the name that users see
+INERT = {
+    *("bids_dir", "output_dir", "threads", "overwrite", "prune", "entities", "warnings"),
+    *("selection", "protocol", "derivatives"),  # these act through the scan set that is found
+    *("targets", "save_spectrum"),  # these only add files, and have fingerprints of their own
+}
+# The options and scans that one arm alone depends on.
+ARM_OF = dict.fromkeys(("bts", "priors", "series_gain", "motion_correction", "pooling"), BTS)
+ARM_OF |= dict.fromkeys(("spin_echo", "spectrum"), SPIN_ECHO)
+# The options that report.json holds. The manifest keeps any other, for the protocol groups.
+RECORDED = {"model", "anatomy", "priors", "series_gain", "motion_correction", "pooling", "spectrum"}
+
+_NO_SIDECARS = ("participants.", "dataset_description.", "_sessions.", "_scans.")
 
 
 @dataclass(frozen=True)
-class Factor:
-    """With neither way of comparing, it differs between subjects by nature and splits no study."""
+class RawSubject:
+    """One subject's input as it is now. Its files go by their names in the manifest."""
 
-    arms: tuple[str, ...] = BOTH
-    recorded: Callable[[Results, Any], Traits] | None = None  # from a result and its arm's record
-    given: Callable[[Any], Any] | None = None  # from the field's value, for what no record holds
+    bids_dir: Path
+    subject: str
+    digests: Digests
+
+    def name(self, path: Path) -> str:
+        """An input file's name in the manifest."""
+        return name_of(path, self.bids_dir, self.subject)
+
+    def path(self, name: str) -> Path:
+        """The input file of this name."""
+        return path_of(name, self.bids_dir, self.subject)
+
+    def has(self, name: str) -> bool:
+        """Whether a file is there, if only as a link whose content DataLad has dropped."""
+        return os.path.lexists(self.path(name))
+
+    def is_withdrawn(self, origin: Origin) -> bool:
+        """Whether none of a result's images is left."""
+        return not any(map(self.has, origin.images or ["sub-*"]))
+
+    def images(self, scan_set: ScanSet) -> dict[str, list[str]]:
+        """The names of each arm's images, without a B1+ map, which may serve several scan sets."""
+        bts = scan_set.bts and replace(scan_set.bts, b1_map=None)
+        arms = {BTS: bts, SPIN_ECHO: scan_set.spin_echo}
+        return {arm: list(map(self.name, scan.paths)) for arm, scan in arms.items() if scan}
+
+    def origin(self, scan_set: ScanSet, search: Search) -> Origin:
+        """What to note of a scan set's input, to tell later whether the dataset still holds it."""
+        files = {self.name(path): own for path, own in self.digests.of_all(scan_set.paths).items()}
+        arms = self.images(scan_set)
+        scans = {arm: {name: files[name] for name in names} for arm, names in arms.items()}
+        further = {name: files[name] for name in sorted(files.keys() - Origin(scans).images)}
+        meaning = self.digest(_fields_of(scan_set))
+        return Origin(scans, further, meaning, self.surroundings(scan_set.entities, search), search)
+
+    def surroundings(self, entities: Entities, search: Search) -> str:
+        """While this digest and the images stay the same, a search finds the same scan set."""
+        found = {}
+        for root in (self.bids_dir, *map(self.path, search.derivatives)):
+            for path in _nearby(root, entities):
+                is_text = path.suffix in (".json", ".tsv") and path.exists()
+                found[self.name(path)] = is_text and self.digests.of(path)
+        return digest_of(found)
+
+    def digest(self, value: Any) -> str:
+        """The digest of settings or scans, in which a file counts by its name and content."""
+        return digest_of(
+            plain(value, lambda path: [self.name(path).rpartition("/")[2], self.digests.of(path)])
+        )
 
 
-def _settings(_: Results, own: Any) -> Traits:
-    return {name: value for name, value in own["Settings"].items() if name != "PriorsName"}
+def planned_entry(scan_set: ScanSet, settings: Any, raw: RawSubject) -> Entry:
+    """What the manifest would hold of a fit with the workflow's `settings`, but for its files.
+
+    The fingerprint has a part for each arm and for each optional output, so that a run which asks
+    for less finds its work done.
+    """
+    folders = tuple(map(raw.name, settings.derivatives))
+    search = Search(replace(settings.selection, sessions=()), settings.protocol, folders)
+    origin, anatomy = raw.origin(scan_set, search), settings.anatomy_of(scan_set)
+    options = _fields_of(settings) | {"anatomy": anatomy, "priors": settings.priors_for(anatomy)}
+
+    parts: dict[str, Any] = {"Code": [__version__, REVISION]}
+    given = {}
+    for arm in origin.scans:
+        chosen, scanned = (
+            {name: value for name, value in each.items() if ARM_OF.get(name, arm) == arm}
+            for each in (options, _fields_of(scan_set))
+        )
+        parts[arm] = [chosen, scanned]
+        given[arm] = plain(_unrecorded(chosen, scan_set, arm), lambda _: True)
+    parts |= {template.space: template for template in settings.targets.spaces}
+    parts |= {f"seg-{atlas.label}": atlas for atlas in settings.targets.atlases}
+    if settings.save_spectrum and scan_set.spin_echo:
+        parts["Spectrum"] = True
+    fingerprint = {part: raw.digest(content) for part, content in parts.items()}
+    return Entry({}, origin, fingerprint, given, REVISION)
 
 
-def _anatomy(results: Results, _: Any) -> Traits:
-    return {"Anatomy": results.record["Anatomy"]}
-
-
-def _mask_source(results: Results, _: Any) -> Traits:
-    mask = results.record["Mask"]
-    return {"MaskSource": mask["Kind"] + ", found in the T1w" * mask["FromT1w"]}
-
-
-def _region_source(results: Results, _: Any) -> Traits:
-    source = results.record["Segmentations"][MAIN_SEGMENTATION]
-    return {"RegionSource": re.sub(r"\S+\.(nii(\.gz)?|mgz)", "a supplied image", source)}
-
-
-def _b1_source(_: Results, own: Any) -> Traits:
-    return {"B1Source": "a separate map" if own["SuppliedB1"] else "the offset pair"}
-
-
-def _voxel_size(results: Results, mask: str) -> Traits:
-    sizes = read_grid(results.path(f"{mask}.nii.gz")).voxel_size
-    return {"VoxelSize": sorted(sizes.round(3).tolist())}
-
-
-def _series(results: Results, own: Any) -> Traits:
-    """Each sidecar field's distinct values, so an echo that one series lost does not count."""
-    values: dict[str, set[Any]] = {}
-    for series in own["Protocol"]:
-        kind = "Pulsed" if series["MTState"] else "Baseline"
-        for name, value in series.items():
-            if name not in ("MTState", "MTPulseB1Peak"):  # the model takes the RMS alone
-                label = f"{kind}{name}s" if name in ("FlipAngle", "EchoTime") else name
-                listed = value if isinstance(value, list) else [value]
-                unsigned = (each if isinstance(each, str) else abs(each) for each in listed)
-                values.setdefault(label, set()).update(unsigned)
-    return {name: sorted(each) for name, each in values.items()} | _voxel_size(results, FIT_MASK)
-
-
-def _echo_train(results: Results, own: Any) -> Traits:
-    length = 4 * -(-own["EchoNumbers"][-1] // 4)  # a lost last echo does not count
-    train = {"EchoSpacing": own["EchoSpacing"], "EchoTrain": length}
-    return train | _voxel_size(results, SPIN_ECHO_MASK)
-
-
-def _nominal(tesla: float | None) -> float:
+def nominal_field(tesla: float | None) -> float:
     """A scanner of 2.89 T is sold as one of 3 T, which is also what the priors assume."""
     return round(2 * (tesla or 3)) / 2
 
 
-def _as_given(value: Any) -> Any:
-    """Of a file, only that there is one."""
-    return plain(value, lambda _: True)
+def _fields_of(holder: Any) -> dict[str, Any]:
+    return {f.name: getattr(holder, f.name) for f in fields(holder) if f.name not in INERT}
 
 
-INERT = {
-    *("settings.bids_dir", "settings.output_dir", "settings.threads"),
-    *("settings.overwrite", "settings.prune", "scan_set.entities", "scan_set.warnings"),
-    # These act only through the scan set that is found.
-    *("settings.selection", "settings.protocol", "settings.derivatives"),
-    # These add files and change none, and each has its own part of the fingerprint.
-    *("settings.targets", "settings.save_spectrum"),
-}
-FACTORS = {
-    "settings.model": Factor(BOTH, _settings),
-    "settings.priors": Factor((BTS,), _settings),
-    "settings.series_gain": Factor((BTS,), _settings),
-    "settings.motion_correction": Factor((BTS,), _settings),
-    "settings.pooling": Factor((BTS,), _settings),
-    "settings.spectrum": Factor((SPIN_ECHO,), _settings),
-    "settings.anatomy": Factor(BOTH, _anatomy),
-    "scan_set.anatomy": Factor(BOTH, _anatomy),
-    "scan_set.mask": Factor(BOTH, _mask_source),
-    "scan_set.lesions": Factor(),  # patients have them, and are to be compared with controls
-    "scan_set.side": Factor(),
-    "scan_set.t1w": Factor(BOTH, _mask_source),
-    "segmentation.path": Factor(BOTH, _region_source),
-    "segmentation.names": Factor(),
-    "segmentation.drawn_on": Factor(given=_as_given),
-    "bts.series": Factor((BTS,), _series),
-    "bts.pair": Factor((BTS,), _b1_source),
-    "bts.b1_map": Factor((BTS,), _b1_source),
-    "bts.b1_nominal": Factor((BTS,)),
-    "bts.opposites": Factor((BTS,)),
-    "bts.assumptions": Factor((BTS,)),
-    "bts.field_strength": Factor(
-        (BTS,), lambda _, own: {"FieldStrength": _nominal(own["FieldStrength"])}
-    ),
-    "spin_echo.echoes": Factor((SPIN_ECHO,), _echo_train),
-    "spin_echo.echo_numbers": Factor((SPIN_ECHO,), _echo_train),
-    "spin_echo.echo_spacing": Factor((SPIN_ECHO,), _echo_train),
-    "spin_echo.grid": Factor((SPIN_ECHO,), _echo_train),
-    "spin_echo.slice_profile": Factor((SPIN_ECHO,), _settings),
-    "spin_echo.field_strength": Factor((SPIN_ECHO,), given=_nominal),
-}
-_NESTED = {"bts": (BTS,), "spin_echo": (SPIN_ECHO,), "segmentation": BOTH}
+def _unrecorded(options: dict[str, Any], scan_set: ScanSet, arm: str) -> dict[str, Any]:
+    """What sets protocol groups apart and is not in report.json, by the name that users see."""
+    found = {name.title().replace("_", ""): options[name] for name in options.keys() - RECORDED}
+    if scan_set.segmentation:
+        found["DrawnOn"] = scan_set.segmentation.drawn_on
+    if arm == SPIN_ECHO and (scan := scan_set.spin_echo):
+        found |= {"Is2d": scan.is_2d, "FieldStrength": nominal_field(scan.field_strength)}
+    return dict(sorted(found.items()))
 
 
-def factors_in(owner: str, holder: Any) -> Iterator[tuple[str, Factor, Any]]:
-    """The name, declaration and value of each field that matters, of "settings" or "scan_set"."""
-    for each in fields(holder):
-        name, value = f"{owner}.{each.name}", getattr(holder, each.name)
-        if each.name in _NESTED:
-            yield from factors_in(each.name, value) if value else ()
-        elif name not in INERT:
-            yield name, FACTORS.get(name, Factor(_NESTED.get(owner, BOTH), given=_as_given)), value
-
-
-def given_traits(factors: list[tuple[str, Factor, Any]], arm: str) -> Traits:
-    """Those that the ledger must keep."""
-    return {
-        "".join(map(str.capitalize, name.partition(".")[2].split("_"))): factor.given(value)
-        for name, factor, value in factors
-        if factor.given and arm in factor.arms
-    }
-
-
-def traits_of(results: Results, entry: Entry, arm: str) -> Traits | None:
-    """What must agree for an arm's values to be pooled. None if that arm was not fitted."""
-    if not (own := results.record["MCBTS"] if arm == BTS else results.record["SpinEcho"]):
-        return None
-    traits = {"Revision": entry.revision} | entry.given.get(arm, {})
-    readers = (factor.recorded for factor in FACTORS.values() if arm in factor.arms)
-    for read in filter(None, dict.fromkeys(readers)):
-        traits |= read(results, own)
-    return traits
+def _nearby(root: Path, entities: Entities) -> Iterator[Path]:
+    """The files that could belong to a scan set, or hold its sidecar values."""
+    levels = [root / each for each in (entities.folder, *entities.folder.parents)]
+    for folder in (*levels, *(level / kind for level in levels[:-1] for kind in ("anat", "fmap"))):
+        if folder.is_dir():
+            with os.scandir(folder) as listed:
+                names = [each.name for each in listed if not each.is_dir()]
+            for name in names:
+                if name[0] != "." and not any(word in name for word in _NO_SIDECARS):
+                    yield folder / name

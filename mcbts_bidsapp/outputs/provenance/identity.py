@@ -20,14 +20,13 @@ from ..derivatives.folder import dataset_name, described_source
 from ..derivatives.names import REFERENCE, SPIN_ECHO_REFERENCE
 from ..derivatives.results import Results
 from .digests import Digests
-from .entry import UNKNOWN, path_of
-from .manifest import Ledger
+from .manifest import UNKNOWN, Manifest, path_of
 
-_SAME = 1.001  # more than rounding does, and less than noise
+_SAME = 1.001  # the spread of two images' ratio: more than rounding gives, and less than noise
 
 
 def check_same_dataset(output_dir: Path, bids_dir: Path) -> None:
-    """Reads one image, as a rule, and writes nothing."""
+    """Refuse an output folder of another dataset. As a rule it reads one image, and no more."""
     place, old_name = described_source(output_dir)
     if sign := _sign_of_another(output_dir, bids_dir, place, old_name):
         raise UsageError(
@@ -69,14 +68,14 @@ def _namesakes(
     """Each result with the images here that are named like its own, and the digests of its own."""
     for subject in list_labels(output_dir, "sub"):
         if (bids_dir / f"sub-{subject}").is_dir():
-            ledger = Ledger(output_dir, subject)
-            for key, entry in ledger.entries.items():
+            manifest = Manifest(output_dir, subject)
+            for key, entry in manifest.entries.items():
                 if images := {
                     path: digest
                     for name, digest in entry.origin.images.items()
                     if (path := path_of(name, bids_dir, subject)).is_file()
                 }:
-                    yield ledger.results(key), ledger.digests, images
+                    yield manifest.results(key), manifest.digests, images
 
 
 def _identical(digests: Digests, images: dict[Path, str]) -> Iterator[bool]:

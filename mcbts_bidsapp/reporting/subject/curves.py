@@ -13,7 +13,6 @@ from ...estimation.qmt.fitted import fitted_magnitudes
 from ...estimation.qmt.priors import Prior, Priors
 from ...inputs.settings.protocol_file import series_from
 from ...outputs.derivatives import maps
-from ...outputs.derivatives.signals import read_signals
 from ...outputs.record import BtsRecord
 from ...physics.parameters import parameters_in
 from ...physics.protocol import Protocol
@@ -82,7 +81,7 @@ def voxel_curves(pictures: Pictures, voxels: tuple[np.ndarray, ...]) -> np.ndarr
     """
     protocol, mask = protocol_of(pictures), pictures.mask.data
     rows = np.searchsorted(np.flatnonzero(mask), np.ravel_multi_index(voxels, mask.shape))
-    measured = read_signals(pictures.results, rows)[:, : protocol.size]
+    measured = pictures.results.signals(rows)[:, : protocol.size]
     known = np.isfinite(pictures.map(maps.THREE_POOL_MAPS["m0"]).data[voxels])
 
     def values(entry: maps.Map) -> np.ndarray:

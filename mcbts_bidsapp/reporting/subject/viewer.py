@@ -11,7 +11,6 @@ import numpy as np
 
 from ...imaging.volume import Volume, bounding_box
 from ...outputs.derivatives import maps, names
-from ...outputs.derivatives.signals import has_signals
 from ...parallel import thread_map
 from ..labels import readable
 from ..slices import FAILED_COLOUR, SIDES, colour_scale, greys, upright
@@ -128,7 +127,7 @@ def viewer_content(pictures: Pictures, budget: int = BUDGET, threads: int = 1) -
             for title, each in ({"regions": pictures.regions} | pictures.overlays).items()
         ],
         "flags": pictures.flags and _overlay(pictures.flags, frame),
-        "canPlotVoxels": has_signals(pictures.results),
+        "canPlotVoxels": pictures.results.has_signals,
         "regionCurves": _region_curves(pictures) if pictures.has_bts else None,
         "voxelCurves": _voxel_curves(pictures, frame),
         "layers": [],
@@ -188,7 +187,7 @@ def _region_curves(pictures: Pictures) -> dict[str, Any]:
 
 def _voxel_curves(pictures: Pictures, frame: _Frame) -> dict[str, Any] | None:
     """Of every voxel if there is room, or else of the cartilage if there is room for that."""
-    if not has_signals(pictures.results):
+    if not pictures.results.has_signals:
         return None
     protocol = protocol_of(pictures)
     spare = min(0.7 * frame.budget, frame.budget - len(frame.voxels[0]) * _PER_VOXEL)

@@ -14,7 +14,6 @@ from ...imaging.registration.motion import Motion
 from ...inputs.settings.protocol_file import sidecar_values
 from ...outputs.derivatives import maps
 from ...outputs.derivatives.names import MOTION_TABLE, REFERENCE, STATUS
-from ...outputs.derivatives.signals import write_signals
 from ...outputs.derivatives.writer import MapValues, Writer
 from ...outputs.record import BtsRecord, BtsSettings
 from ...physics.parameters import FITTED, TABLE
@@ -89,7 +88,7 @@ def write_bts(arm: BtsArm, anatomy: str, writer: Writer, settings: Settings) -> 
     if arm.asymmetry is not None:
         others.append(MapValues(maps.ASYMMETRY_MAP, arm.asymmetry))
     writer.maps(others, mask, shared)
-    write_signals(writer, arm.curves.signals)
+    writer.signals(arm.curves.signals)
     meanings = {status.name.lower(): status.description for status in Status}
     names = {int(status): status.name.lower() for status in Status}
     writer.labels(STATUS, mask.scattered(arm.fit.status), names, shared | {"Meanings": meanings})

@@ -5,7 +5,7 @@ import shutil
 import pandas as pd
 import pytest
 
-from mcbts_bidsapp.outputs.provenance.manifest import Ledger
+from mcbts_bidsapp.outputs.provenance.manifest import Manifest
 from tests.outputs.tools import SCAN_SETS, Study, edit_json, visible
 
 
@@ -22,7 +22,7 @@ def test_the_group_level_reads_them_whole(old, caplog):
     assert now["se_noise"].isna().all()
     assert "since they are of format 1" in caplog.text
     assert visible(old.out) == before
-    assert {fits["A"]["Model"] for fits in old.gather().fits.values()} == {"paper"}
+    assert {own.choices["A"]["Model"] for own in old.gather().groups.values()} == {"paper"}
 
 
 def test_the_group_level_runs_on_the_derivatives_alone_and_says_so(old, caplog):
@@ -44,11 +44,11 @@ def test_a_participant_run_loses_nothing(old, without_reports):
         name: visible(old.out)[name] for name in before if "ses-1" in name
     }.items() < before.items()
     assert old.counted() == SCAN_SETS
-    assert "Revision" in old.gather().warnings[-1]
+    assert any("(Revision" in each or " Revision" in each for each in old.gather().warnings)
     assert old.run() == 0
     assert set(visible(old.out)) >= set(before)
     assert (old.counted(), old.gather().warnings) == (SCAN_SETS, [])
-    assert not Ledger(old.out, "01").contents.leftovers
+    assert not Manifest(old.out, "01").contents.leftovers
 
 
 def test_a_report_is_drawn_from_both_formats(old):

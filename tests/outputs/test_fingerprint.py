@@ -1,4 +1,4 @@
-"""What changes a result: the fingerprint and the kinds of fit, with the real fit."""
+"""What changes a result: the fingerprint and the protocol groups, with the real fit."""
 
 import shutil
 from dataclasses import dataclass, fields, replace
@@ -8,13 +8,17 @@ import numpy as np
 import pytest
 
 from mcbts_bidsapp.errors import UsageError
-from mcbts_bidsapp.group.kinds import sort_into_kinds
+from mcbts_bidsapp.group.protocol_groups import sort_into_groups
 from mcbts_bidsapp.inputs import scans
 from mcbts_bidsapp.inputs.bids.discovery import find_scan_sets
 from mcbts_bidsapp.outputs.provenance.digests import Digests
-from mcbts_bidsapp.outputs.provenance.fingerprint import FACTORS, INERT
-from mcbts_bidsapp.outputs.provenance.origin import RawSubject
-from mcbts_bidsapp.workflows.fingerprint import planned_entry
+from mcbts_bidsapp.outputs.provenance.fingerprint import (
+    ARM_OF,
+    INERT,
+    RECORDED,
+    RawSubject,
+    planned_entry,
+)
 from mcbts_bidsapp.workflows.settings import Settings
 from tests.helpers import save
 from tests.outputs.tools import edit_json
@@ -88,9 +92,9 @@ def test_unlike_fits_are_pooled_only_on_request(control, tmp_path, change, diffe
     assert difference in named
     for choice in ([name.lower() for name in named], ["all"]):
         pooled = study.gather(pooled=choice)
-        assert list(pooled.fits["MCBTS"]) == ["A"]
+        assert list(pooled.groups["MCBTS"].choices) == ["A"]
         assert f"differ in {', '.join(named)} are pooled" in pooled.warnings[0]
-    assert list(study.gather(pooled=["Anatomy"]).fits["MCBTS"]) == ["A", "B"]
+    assert list(study.gather(pooled=["Anatomy"]).groups["MCBTS"].choices) == ["A", "B"]
 
 
 def test_the_command_line_pools_and_the_report_says_so(control, tmp_path):
@@ -102,12 +106,12 @@ def test_the_command_line_pools_and_the_report_says_so(control, tmp_path):
         study.gather(pooled=["Gain"])
 
 
-def test_rounding_neither_splits_a_kind_nor_lets_it_drift():
-    amplitudes = [[5.93], [5.93], [5.93, 5.94], [6.03], [6.13], [6.23]]
+def test_rounding_neither_splits_a_group_nor_lets_it_drift():
+    amplitudes = [{5.93}, {5.93}, {5.93, 5.94}, {6.03}, {6.13}, {6.23}]
     fits = {str(n): {"Revision": 2, "RMS": each} for n, each in enumerate(amplitudes)}
-    assert "".join(sorted(sort_into_kinds(fits, ()).letters.values())) == "AAAABB"
+    assert "".join(sorted(sort_into_groups(fits, ()).letters.values())) == "AAAABB"
     chosen = {str(gain): {"Revision": 2, "SeriesGain": gain} for gain in (0.015, 0.0151)}
-    assert sort_into_kinds(chosen, ()).apart == ["SeriesGain"]
+    assert sort_into_groups(chosen, ()).apart == ["SeriesGain"]
 
 
 @pytest.fixture(scope="module")
@@ -170,7 +174,5 @@ def test_a_new_option_counts_without_being_declared(plan):
 
 
 def test_every_declared_field_exists():
-    owners = {"settings": Settings, "scan_set": scans.ScanSet, "bts": scans.BtsScan}
-    owners |= {"spin_echo": scans.SpinEchoScan, "segmentation": scans.Segmentation}
-    existing = {f"{name}.{each.name}" for name, kind in owners.items() for each in fields(kind)}
-    assert {*FACTORS, *INERT} <= existing
+    existing = {each.name for kind in (Settings, scans.ScanSet) for each in fields(kind)}
+    assert {*ARM_OF, *INERT, *RECORDED} <= existing

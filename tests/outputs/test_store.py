@@ -6,8 +6,9 @@ from pathlib import Path
 
 import pytest
 
-from mcbts_bidsapp.outputs.provenance.manifest import Ledger
-from mcbts_bidsapp.workflows import fingerprint, participant
+from mcbts_bidsapp.outputs.provenance import fingerprint
+from mcbts_bidsapp.outputs.provenance.manifest import Manifest
+from mcbts_bidsapp.workflows import participant
 from tests.outputs.tools import SCAN_SETS, edit_image, edit_json, killed_after, visible
 
 FIRST = ("--participant-label", "01", "--session-label", "1")
@@ -185,15 +186,15 @@ def test_a_kill_at_any_moment_leaves_the_old_result_or_the_new(study, fits, tmp_
         for name, data in old.items():
             (anat / name).write_bytes(data)
         shutil.copy(study.out / "sub-01/.mcbts.json", output / "sub-01")
-        ledger = Ledger(output, "01")
-        with killed_after(moment) as died, ledger.staging() as staging:
+        manifest = Manifest(output, "01")
+        with killed_after(moment) as died, manifest.staging() as staging:
             (staged := staging / anat.relative_to(output)).mkdir(parents=True)
             for name, data in new.items():
                 (staged / name).write_bytes(data)
-            ledger.publish("sub-*_ses-1", ledger.entries["sub-*_ses-1"])
+            manifest.publish("sub-*_ses-1", manifest.entries["sub-*_ses-1"])
         seen = visible(output).items()
         assert seen <= old.items() or seen <= new.items()
-        Ledger(output, "01").settle()
+        Manifest(output, "01").settle()
         outcomes.append([old, new].index(visible(output)))
         assert [path.name for path in output.glob("sub-01/.*")] == [".mcbts.json"]
         if not died:
@@ -203,14 +204,14 @@ def test_a_kill_at_any_moment_leaves_the_old_result_or_the_new(study, fits, tmp_
     assert 2 * len(new) < len(outcomes) < 100
 
 
-def test_a_lost_ledger_still_shields_an_arm(study):
+def test_a_lost_manifest_still_shields_an_arm(study):
     (study.out / "sub-01/.mcbts.json").unlink()
     before = visible(study.out)
     assert study.run(*FIRST, mcbts={"acquisition": "BTS"}) == 65
     assert visible(study.out) == before
 
 
-def test_a_ledger_cannot_name_files_outside_its_folder(study):
+def test_a_manifest_cannot_name_files_outside_its_folder(study):
     path = study.out / "sub-01/.mcbts.json"
     edit_json(path, leftovers=["sub-*/../../bids/README"])
     study.run("--prune")
@@ -239,5 +240,5 @@ def test_a_move_that_fails_is_not_mixed_into_the_next_scan_set(study, fits, monk
         assert study.run("--series-gain", 0) == 74
     assert study.run("--series-gain", 0) == 0
     assert sorted(refitted(fits)) == SCAN_SETS
-    assert all("ses-2" in name for name in Ledger(study.out, "01").entries["sub-*_ses-2"].files)
+    assert all("ses-2" in name for name in Manifest(study.out, "01").entries["sub-*_ses-2"].files)
     assert visible(study.out) == {k: data for fit in fits.made for k, data in fit.files.items()}
