@@ -1,6 +1,8 @@
-"""Derivatives of the first format, as the stored sample has them."""
+"""Derivatives of earlier releases, as the stored samples have them."""
 
 import shutil
+import tarfile
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -14,7 +16,44 @@ def old(format_1):
     return Study(format_1)
 
 
-def test_the_group_level_reads_them_whole(old, caplog):
+@pytest.fixture
+def second(format_1_original, tmp_path):
+    shutil.copytree(format_1_original / "bids", tmp_path / "bids")
+    with tarfile.open(Path(__file__).with_name("format-2.tar.xz")) as archive:
+        archive.extractall(tmp_path, filter="data")
+    return Study(tmp_path)
+
+
+def test_format_2_opens_whole_at_the_group_level(second):
+    before, then = visible(second.out), pd.read_table(second.out / "group/regions.tsv")
+    assert second.run(level="group") == 0
+    pd.testing.assert_frame_equal(pd.read_table(second.out / "group/regions.tsv")[list(then)], then)
+    assert (second.counted(), second.gather().warnings) == (SCAN_SETS, [])
+    assert visible(second.out) == before
+
+
+def test_format_2_is_still_checked_against_the_dataset(second):
+    for path in second.raw("mt-on*.json"):
+        edit_json(path, InstitutionName="Anywhere")
+    assert second.counted() == SCAN_SETS
+    for path in second.raw("sub-01_ses-2*mt-on*.json"):
+        edit_json(path, MTPulseB1RMS=5.5)
+    next(second.bids.rglob("*lesion_mask.nii.gz")).unlink()
+    assert second.left_out() == dict.fromkeys(SCAN_SETS[1:], "stale")
+
+
+def test_format_2_opens_whole_at_the_participant_level(second):
+    before = visible(second.out)
+    assert second.run("--participant-label", "01", "--session-label", "2", "--overwrite") == 0
+    page = (second.out / "sub-01.html").read_text()
+    assert all(name in page for name in SCAN_SETS[:2])
+    kept = {name: data for name, data in before.items() if "ses-1" in name}
+    assert kept.items() < visible(second.out).items()
+    assert set(visible(second.out)) >= set(before)
+    assert second.counted() == SCAN_SETS
+
+
+def test_format_1_opens_whole_at_the_group_level(old, caplog):
     before, then = visible(old.out), pd.read_table(old.out / "group/regions.tsv")
     assert old.run(level="group") == 0
     now = pd.read_table(old.out / "group/regions.tsv")

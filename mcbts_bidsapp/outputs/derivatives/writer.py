@@ -87,16 +87,15 @@ class Writer:
         Compressing their noise would cost seconds and gain little.
         """
         magnitudes, content = np.abs(signals), io.BytesIO()
-        scale = float(magnitudes.max(initial=0, where=np.isfinite(magnitudes))) / _LARGEST_SIGNAL
-        np.save(content, (magnitudes / (scale or 1.0)).astype(np.float16))
+        largest = float(magnitudes.max(initial=0, where=np.isfinite(magnitudes)))
+        scale = largest / _LARGEST_SIGNAL or 1.0
+        np.save(content, (magnitudes / scale).astype(np.float16))
         write_bytes(self.path(f"{SIGNALS}.npy"), content.getvalue())
         description = (
             "The magnitudes as fitted, over Scale. Rows are the voxels of the fit mask, last index "
             "fastest; columns are the series of report.json's protocol, echo fastest"
         )
-        write_json(
-            self.path(f"{SIGNALS}.json"), {"Description": description, "Scale": scale or 1.0}
-        )
+        write_json(self.path(f"{SIGNALS}.json"), {"Description": description, "Scale": scale})
 
     def record(self, content: Mapping[str, Any]) -> None:
         """Write report.json, after checking it against its declared types."""

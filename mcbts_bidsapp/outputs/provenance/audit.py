@@ -20,6 +20,8 @@ from .fingerprint import RawSubject
 from .manifest import UNKNOWN, Manifest, Origin
 
 _AGAIN = "Run the participant level again."
+_UNCHECKED = "Could not check whether the results of {} match the dataset, since"
+_FAILED_SINCE = "The last run of {} failed. The earlier results match the dataset, and count."
 
 
 @dataclass(frozen=True)
@@ -102,13 +104,7 @@ def _verdict(
         return f"unfinished: it was interrupted as its files were moved into place. {_AGAIN}"
     if damaged := manifest.damaged(key):
         return f"damaged: {damaged.name} is gone, or not known to be as it was written. {_AGAIN}"
-    caveat = ""
-    if unchecked:
-        caveat = (
-            f"Could not check whether the results of {{}} match the dataset, since {unchecked}."
-        )
-    elif failure:
-        caveat = "The last run of {} failed. The earlier results match the dataset, and count."
+    caveat = f"{_UNCHECKED} {unchecked}." if unchecked else _FAILED_SINCE if failure else ""
     return Finished(results, entry.revision, entry.given, caveat, manifest)
 
 
