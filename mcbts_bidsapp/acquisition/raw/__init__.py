@@ -1,0 +1,1 @@
+"""Raw data of a Pulseq scan, reconstructed into complex images."""
