@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 from .. import __version__
 from .arguments import Parser
-from .commands import design, fetch_templates, importing, phantom, plot_voxel, validate
+from .commands import design, fetch_templates, importing, phantom, plot_voxel, sequence, validate
 from .runtime import run, tolerate_any_locale
 
 # Each has `add_options(parser)` and `run(arguments)`, and its docstring is its help.
 COMMANDS = {
+    "sequence": sequence,
     "import": importing,
     "phantom": phantom,
     "validate": validate,

@@ -11,7 +11,7 @@ PULSE_POSITIONS = ("AFTER", "BEFORE")
 FERMI_RMS_OVER_PEAK = 5.93 / 7.3  # of the paper's pulse; other Fermi shapes differ
 LEAST_OFFSET_OVER_PEAK, LEAST_OFFSET_CYCLES = 8, 16  # our reading of the BTS condition
 ERNST_ANGLE = 20.0  # roughly, for tissue under the pulse
-PRESETS = ("brain", "knee", "simulation")
+PRESETS = ("brain", "brain-fast", "knee", "simulation")
 
 
 def _require_positive(**values: float) -> None:
@@ -124,7 +124,19 @@ class Series:
         """When the last RF pulse ends, counted like the echoes from mid-excitation."""
         return self.excitation_duration / 2 + self.echo_window[0]
 
+    @property
+    def excitation_b1(self) -> float:
+        """The amplitude of the excitation as a hard pulse, in µT."""
+        return math.radians(self.flip_angle) / (GYROMAGNETIC_RATIO * self.excitation_duration)
+
+    @property
+    def rf_energy(self) -> float:
+        """The integral of B1² over one TR, in µT²·s. SAR follows it, divided by TR."""
+        pulse = self.pulse.b1_rms**2 * self.pulse.duration if self.pulse else 0.0
+        return self.excitation_b1**2 * self.excitation_duration + pulse
+
     def at_opposite_offset(self) -> "Series":
+        """The same series, with the sign of its pulse's offset reversed."""
         return replace(self, pulse=self.pulse and replace(self.pulse, offset=-self.pulse.offset))
 
 
@@ -183,6 +195,19 @@ class Protocol:
             self.series, key=lambda series: (not series.pulse, abs(series.flip_angle - ERNST_ANGLE))
         )
 
+    @property
+    def scan_order(self) -> tuple[Series, ...]:
+        """The series as they are scanned: the paired one is followed by its opposite offset.
+
+        Nothing is added to an ordinary MT protocol, or to one that lists both offsets already.
+        """
+        if self.is_ordinary or any(
+            each.pulse and each.at_opposite_offset() in self.series for each in self.series
+        ):
+            return self.series
+        after = self.series.index(self.paired_series) + 1
+        return (*self.series[:after], self.paired_series.at_opposite_offset(), *self.series[after:])
+
     def with_offsets_raised(self, hertz: float) -> "Protocol":
         """To the restricted pool, the same as a line that lies so much lower."""
         pulses = (
@@ -197,24 +222,37 @@ class Protocol:
 
     @classmethod
     def preset(cls, name: str) -> "Protocol":
-        """The paper's "brain" or "knee" protocol (Table 1), or that of its "simulation"."""
+        """The paper's "brain", "knee" (Table 1) or "simulation" protocol, or our "brain-fast"."""
         if name not in PRESETS:
             raise ValueError(f"unknown protocol {name!r}; choose from {', '.join(PRESETS)}")
-        repetition_time, flip_angles, first_baseline_echo, first_pulsed_echo, spacing = {
-            "brain": (0.042, (7.0, 18.0, 40.0), 0.00325, 0.0115, 0.00275),
-            "knee": (0.037, (10.0, 20.0, 40.0), 0.0029, 0.012, 0.0032),
-            "simulation": (0.045, (7.0, 18.0, 40.0), 0.00325, 0.0115, 0.00275),
-        }[name]
-        fermi = Pulse(offset=4000.0, duration=0.008, b1_rms=5.93, b1_peak=7.3)
+        return cls(_brain_fast() if name == "brain-fast" else _published(name))
 
-        def train(first: float, count: int) -> tuple[float, ...]:
-            return tuple(round(first + echo * spacing, 9) for echo in range(count))
 
-        kinds = ((train(first_baseline_echo, 8), None), (train(first_pulsed_echo, 5), fermi))
-        return cls(
-            tuple(
-                Series(flip_angle, repetition_time, echo_times, pulse)
-                for echo_times, pulse in kinds
-                for flip_angle in flip_angles
-            )
-        )
+def echo_train(first: float, spacing: float, count: int) -> tuple[float, ...]:
+    """Evenly spaced echo times, in seconds."""
+    return tuple(round(first + echo * spacing, 9) for echo in range(count))
+
+
+_FERMI = Pulse(offset=4000.0, duration=0.008, b1_rms=5.93, b1_peak=7.3)
+
+
+def _published(name: str) -> tuple[Series, ...]:
+    repetition_time, flip_angles, first_baseline_echo, first_pulsed_echo, spacing = {
+        "brain": (0.042, (7.0, 18.0, 40.0), 0.00325, 0.0115, 0.00275),
+        "knee": (0.037, (10.0, 20.0, 40.0), 0.0029, 0.012, 0.0032),
+        "simulation": (0.045, (7.0, 18.0, 40.0), 0.00325, 0.0115, 0.00275),
+    }[name]
+    return tuple(
+        Series(flip_angle, repetition_time, echo_train(first, spacing, count), pulse)
+        for first, count, pulse in ((first_baseline_echo, 8, None), (first_pulsed_echo, 5, _FERMI))
+        for flip_angle in flip_angles
+    )
+
+
+def _brain_fast() -> tuple[Series, ...]:
+    baseline, pulsed = echo_train(0.0017, 0.0025, 13), echo_train(0.0117, 0.0025, 9)
+    rows = ((7, baseline, None), (20, baseline, None), (50, baseline, None), (12, pulsed, _FERMI))
+    return tuple(
+        Series(float(flip), 0.047, echoes, pulse, spoiling_increment=169.0, spoiling_moment=0.4)
+        for flip, echoes, pulse in rows
+    )

@@ -1,0 +1,1 @@
+"""The MC BTS sequence, written as Pulseq files."""
