@@ -18,8 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _participant(arguments: argparse.Namespace) -> int:
-    from ..inputs.bids.filters import read_filters
-    from ..inputs.bids.index import Selection
+    from ..inputs.bids.layout import Selection, read_filters
     from ..inputs.settings.priors_file import read_priors
     from ..inputs.settings.protocol_file import read_protocol_values
     from ..inputs.templates import find_targets
@@ -79,7 +78,7 @@ def _participant(arguments: argparse.Namespace) -> int:
 
 def _subjects(arguments: argparse.Namespace) -> tuple[list[str], list[str]]:
     """Those to fit, and those to prune, who have results but have left the dataset."""
-    from ..inputs.bids.index import list_labels, select_subjects
+    from ..inputs.bids.layout import list_labels, select_subjects
     from ..outputs.derivatives.folder import holds_subjects, is_ours
 
     bids_dir, wanted = arguments.bids_dir, arguments.participant_label

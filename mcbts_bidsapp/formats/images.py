@@ -37,7 +37,7 @@ class Header:
     grid: Grid  # in mm, whatever the file's unit
     volumes: int
     is_placed: bool  # whether it says where the image lies
-    doubts: tuple[str, ...]  # where it contradicts itself
+    contradictions: tuple[str, ...]  # of its own fields, for a warning
 
 
 @contextmanager
@@ -139,7 +139,7 @@ def _contradictions(image: nib.Nifti1Image, grid: Grid) -> tuple[str, ...]:
 
 def _ends_as_expected(path: Path, size: int) -> bool:
     """A gzip file ends with the length of its content, so most need no unpacking to be judged."""
-    if path.suffix not in _PACKED:
+    if path.suffix.lower() not in _PACKED:
         return path.stat().st_size >= size
     with path.open("rb") as file:
         file.seek(-4, 2)
@@ -156,7 +156,7 @@ def _content(path: Path, expected: int) -> bytes:
     limit = expected + 2**20
     with path.open("rb") as file:
         content = file.read(min(path.stat().st_size, 2 * limit))
-    if path.suffix in _PACKED:
+    if path.suffix.lower() in _PACKED:
         unpacker = isal_zlib.decompressobj(wbits=31)
         content = unpacker.decompress(content, limit)
         if unpacker.eof and len(content) < expected:  # as when packed in several pieces

@@ -16,7 +16,7 @@ import numpy as np
 from ..caches import cache_root, is_writable, user_cache_home
 from ..errors import DataError, MissingInputError, UsageError
 from ..formats.images import verify_content
-from .bids.index import labels_of
+from .bids.layout import labels_of
 from .signals import load_labels
 from .supplied.user_files import read_label_names
 

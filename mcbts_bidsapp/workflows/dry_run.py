@@ -8,10 +8,10 @@ import pandas as pd
 from ..errors import McbtsError, NothingSelectedError
 from ..estimation.t2.myelin_limits import protocol_limits
 from ..formats.images import describe
-from ..inputs.bids.discovery import survey
-from ..inputs.bids.verification import verified
+from ..inputs.discovery import survey
 from ..inputs.scans import ScanSet
 from ..inputs.signals import usable_phases
+from ..inputs.verification import verified
 from ..progress import WarningList, listening
 from .participant import exit_code
 from .settings import Settings

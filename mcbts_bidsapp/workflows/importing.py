@@ -14,8 +14,8 @@ from ..acquisition.dicom.sorting import sort_images
 from ..acquisition.dicom.table import plan_as_it_stands, row_of
 from ..errors import CannotCreateError, DataError, McbtsError
 from ..formats.atomic import write_text
-from ..inputs.bids.discovery import find_scan_sets
-from ..inputs.bids.index import Selection
+from ..inputs.bids.layout import Selection
+from ..inputs.discovery import find_scan_sets
 from ..inputs.settings.protocol_file import read_protocol_values
 from ..outputs.derivatives.folder import BIDS_VERSION, make_folder
 

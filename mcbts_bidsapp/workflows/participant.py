@@ -7,10 +7,10 @@ from pathlib import Path
 
 from .. import __version__
 from ..errors import DataError, InputOutputError, McbtsError, NothingSelectedError
-from ..inputs.bids.discovery import survey
 from ..inputs.bids.records import grouped
-from ..inputs.bids.verification import verified
+from ..inputs.discovery import survey
 from ..inputs.scans import Entities, ScanSet
+from ..inputs.verification import verified
 from ..outputs.derivatives.folder import describe_dataset, task_lock
 from ..outputs.derivatives.results import Results
 from ..outputs.provenance import SubjectStore

@@ -6,7 +6,7 @@ from pathlib import Path
 from ..anatomies import ANATOMIES
 from ..estimation.options import DEFAULT_SERIES_GAIN, MODELS, SpectrumSettings
 from ..estimation.qmt.priors import Priors
-from ..inputs.bids.index import Selection
+from ..inputs.bids.layout import Selection
 from ..inputs.scans import ScanSet
 from ..inputs.settings.protocol_file import ProtocolValues
 from ..inputs.templates import Targets

@@ -15,8 +15,8 @@ from hypothesis import strategies as st
 
 from mcbts_bidsapp import Protocol, Pulse, Series
 from mcbts_bidsapp.errors import DataError
-from mcbts_bidsapp.inputs.bids.discovery import find_scan_sets
-from mcbts_bidsapp.inputs.bids.index import Selection, SubjectIndex
+from mcbts_bidsapp.inputs.bids.layout import Selection, SubjectLayout
+from mcbts_bidsapp.inputs.discovery import find_scan_sets
 from mcbts_bidsapp.inputs.settings.fields import SEQUENCE_FIELDS
 from tests.helpers import Dataset, save
 
@@ -155,9 +155,9 @@ def test_names_that_are_not_bids_need_the_flag(slab):
     ],
 )
 def test_filters_are_those_of_fmriprep(slab_original, query, count):
-    index, selection = SubjectIndex(slab_original, "01"), Selection(filters={"mcbts": query})
-    assert len(index.select("mcbts", selection)[0]) == count
-    assert len(index.select("mese", selection)[0]) == 32
+    layout = SubjectLayout(slab_original, "01", Selection(filters={"mcbts": query}))
+    assert len(layout.select("mcbts")[0]) == count
+    assert len(layout.select("mese")[0]) == 32
 
 
 @pytest.mark.parametrize(

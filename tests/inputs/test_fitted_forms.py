@@ -4,7 +4,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from mcbts_bidsapp.inputs.bids.discovery import find_scan_sets
+from mcbts_bidsapp.inputs.discovery import find_scan_sets
 from tests.helpers import all_maps, mcbts, save
 from tests.inputs import test_forms as forms
 

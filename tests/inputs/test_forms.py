@@ -12,10 +12,10 @@ import numpy as np
 import pytest
 
 from mcbts_bidsapp.formats.images import reoriented
-from mcbts_bidsapp.inputs.bids.discovery import find_scan_sets
-from mcbts_bidsapp.inputs.bids.verification import verified
+from mcbts_bidsapp.inputs.discovery import find_scan_sets
 from mcbts_bidsapp.inputs.settings.protocol_file import read_protocol_values
 from mcbts_bidsapp.inputs.signals import load_magnitudes, load_pair_phases
+from mcbts_bidsapp.inputs.verification import verified
 from tests.helpers import save
 
 FORMS = []

@@ -9,7 +9,7 @@ import pytest
 
 from mcbts_bidsapp import Protocol, Pulse, Series
 from mcbts_bidsapp.errors import DataError
-from mcbts_bidsapp.inputs.bids.discovery import find_scan_sets, survey
+from mcbts_bidsapp.inputs.discovery import find_scan_sets, survey
 from mcbts_bidsapp.inputs.settings.protocol_file import (
     format_protocol,
     read_protocol,

@@ -10,7 +10,7 @@ import pytest
 
 from mcbts_bidsapp.cli.boutiques import descriptor
 from mcbts_bidsapp.cli.parser import build_parser
-from mcbts_bidsapp.inputs.bids.discovery import find_scan_sets
+from mcbts_bidsapp.inputs.discovery import find_scan_sets
 from tests.helpers import validator_errors
 
 ROOT = Path(__file__).parents[2]

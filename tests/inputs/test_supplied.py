@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 from mcbts_bidsapp.errors import DataError, NothingSelectedError
-from mcbts_bidsapp.inputs.bids.discovery import find_scan_sets, survey
-from mcbts_bidsapp.inputs.bids.index import Selection
-from mcbts_bidsapp.inputs.bids.verification import verified
+from mcbts_bidsapp.inputs.bids.layout import Selection
+from mcbts_bidsapp.inputs.discovery import find_scan_sets, survey
 from mcbts_bidsapp.inputs.signals import load_b1_map, load_labels
+from mcbts_bidsapp.inputs.verification import verified
 from tests.helpers import save
 
 OWN_GRID = np.diag([1.5, 1.5, 1.5, 1])

@@ -10,7 +10,7 @@ import pytest
 from mcbts_bidsapp.errors import UsageError
 from mcbts_bidsapp.group.protocol_groups import sort_into_groups
 from mcbts_bidsapp.inputs import scans
-from mcbts_bidsapp.inputs.bids.discovery import find_scan_sets
+from mcbts_bidsapp.inputs.discovery import find_scan_sets
 from mcbts_bidsapp.outputs.provenance.digests import Digests
 from mcbts_bidsapp.outputs.provenance.fingerprint import (
     ARM_OF,

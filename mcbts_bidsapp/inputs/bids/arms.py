@@ -5,23 +5,23 @@ from itertools import zip_longest
 from pathlib import Path
 
 from ...estimation.options import MIN_ECHOES
+from ..problems import Problems
 from ..scans import BtsScan, Entities, SpinEchoScan
 from ..settings.fields import SEQUENCE_FIELDS
 from ..settings.protocol_file import ProtocolValues
-from ..settings.protocol_option import supply, supply_spin_echo
-from .bts_groups import (
+from .gradient_echo import assemble_bts
+from .grouping import (
     is_ordinary,
     main_acquisition,
     separate_scans,
     settle_pulse_state,
     split_repeats,
+    why_passed_over,
 )
-from .bts_scan import assemble_bts
-from .ordinary import why_passed_over
-from .problems import Problems
+from .protocol_option import supply, supply_spin_echo
 from .records import Record, check_echo_times_differ, grouped, snap_rounding
-from .sidecar_checks import check_statements, settle_part
-from .spin_echo_scan import assemble_spin_echo, count_echoes
+from .sidecar_checks import check_sidecars, settle_part
+from .spin_echo import assemble_spin_echo, count_echoes
 
 _TOO_SHORT = f"has too few spin echoes (EchoTime) for a T2 spectrum, which needs {MIN_ECHOES}."
 
@@ -88,7 +88,7 @@ def bts_arms(
 
 def _bts_arm(records: list[Record], protocol: ProtocolValues | None, supplied: list[str]) -> Arm:
     arm = Arm(records)
-    check_statements(records, arm.problems, arm.warnings)
+    check_sidecars(records, arm.problems, arm.warnings)
     arm.bts = assemble_bts(records, arm.problems, arm.warnings)
     if arm.bts and protocol and supplied:
         told = f"--protocol {Path(protocol.source).name} gave {', '.join(supplied)}."
@@ -120,7 +120,7 @@ def spin_echo_arms(
         snap_rounding(scan)
         check_echo_times_differ(scan)
         arm = Arm(scan)
-        check_statements(scan, arm.problems, arm.warnings)
+        check_sidecars(scan, arm.problems, arm.warnings)
         arm.spin_echo = assemble_spin_echo(scan, arm.problems, arm.warnings)
         arms.append(arm)
     return arms

@@ -9,10 +9,10 @@ from typing import Any, TypeVar
 from ...formats.images import Header, describe, read_header, reoriented
 from ...formats.text import MISSING
 from ...imaging.volume import Grid
+from ..problems import Problems
 from ..scans import Echo
 from ..settings.fields import OPTIONAL_FIELDS, agree, parse_field
-from .index import SubjectIndex, labels_of
-from .problems import Problems
+from .layout import SubjectLayout, labels_of, stem_of
 
 Key = TypeVar("Key", bound=Hashable)
 Item = TypeVar("Item")
@@ -35,7 +35,7 @@ class Record:
     origins: dict[str, Path] = field(default_factory=dict)
     unusable: set[str] = field(default_factory=set)  # fields already complained of
     problems: Problems = field(default_factory=Problems)
-    doubts: Problems = field(default_factory=Problems)  # these become warnings
+    warnings: Problems = field(default_factory=Problems)
 
     @property
     def grid(self) -> Grid | None:
@@ -60,7 +60,7 @@ class Record:
 
     def source_of(self, name: str) -> Path:
         """The sidecar that gave a field, or else the one where it belongs."""
-        own = self.path.with_name(self.path.name.split(".")[0] + ".json")
+        own = self.path.with_name(f"{stem_of(self.path)}.json")
         return self.origins.get(name, own)
 
     def complain(self, name: str, message: str, kind: str = "") -> None:
@@ -72,17 +72,17 @@ class Record:
         return tuple(sorted((key, label) for key, label in self.labels.items() if key not in keys))
 
 
-def read_records(path: Path, index: SubjectIndex, fields: Collection[str]) -> list[Record]:
+def read_records(path: Path, layout: SubjectLayout, fields: Collection[str]) -> list[Record]:
     """One for each volume of the file."""
-    record = Record(path, labels_of(path), index.session_of(path))
+    record = Record(path, labels_of(path), layout.session_of(path))
     with record.problems.collecting():
         record.header = read_header(path)
     if record.part not in _PARTS:
         record.problems.add(path, f"part must be one of {', '.join(_PARTS)}. Rename the file.")
     readable = False
     with record.problems.collecting():
-        for sidecar in index.inherited(path, ".json"):
-            for name, value in index.read_json(sidecar).items():
+        for sidecar in layout.inherited(path, ".json"):
+            for name, value in layout.read_json(sidecar).items():
                 if value not in (None, "", MISSING):
                     record.metadata[name], record.origins[name] = value, sidecar
         readable = True
@@ -136,7 +136,7 @@ def _parse_fields(record: Record, fields: Collection[str]) -> None:
             except ValueError as error:
                 if name in OPTIONAL_FIELDS:
                     told = f"{name} {error} It is ignored."
-                    record.doubts.add(record.origins[name], told, f"{name} implausible")
+                    record.warnings.add(record.origins[name], told, f"{name} implausible")
                 else:
                     record.unusable.add(name)
                     record.complain(given, str(error), "implausible")

@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 from ...formats.text import as_boolean, as_number, quoted
-from .problems import Problems
+from ..problems import Problems
 from .records import Record, commonest, grouped
 
 # ImageType may hold a letter for the whole series and then a word for this image.
@@ -95,16 +95,18 @@ def settle_part(record: Record) -> None:
     if record.part == "mag":
         record.complain(field, f"{told} Correct the one that is wrong.", "part")
     else:  # sidecars are often copied from the magnitude to parts that were made offline
-        record.doubts.add(record.source_of(field), f"{field} {told} The name is trusted: check it.")
+        record.warnings.add(
+            record.source_of(field), f"{field} {told} The name is trusted: check it."
+        )
 
 
-def check_statements(records: list[Record], problems: Problems, warnings: Problems) -> None:
+def check_sidecars(records: list[Record], problems: Problems, warnings: Problems) -> None:
     """For the images of one scan."""
     for record in records:
-        for field, doubt in _doubts(record).items():
-            warnings.add(record.source_of(field), f"{field} {doubt}")
-        for doubt in record.header.doubts if record.header else ():
-            warnings.add(record.path, doubt)
+        for field, message in _beyond_model(record).items():
+            warnings.add(record.source_of(field), f"{field} {message}")
+        for message in record.header.contradictions if record.header else ():
+            warnings.add(record.path, message)
         if record.header and not record.header.is_placed:
             warnings.add(
                 record.path,
@@ -118,56 +120,54 @@ def check_statements(records: list[Record], problems: Problems, warnings: Proble
         _compare_values(intensities, name, tolerance, consequence, warnings)
 
 
-def _doubts(record: Record) -> dict[str, str]:
+def _beyond_model(record: Record) -> dict[str, str]:
     """By field, where it describes a scan that the model does not, or contradicts another."""
-    doubts, sequence = {}, _words(record, "ScanningSequence")
+    found, sequence = {}, _words(record, "ScanningSequence")
     options, kinds = _words(record, "ScanOptions"), _words(record, "ImageType", "ImageTypeText")
     own, other = ("SE", "GR") if record.is_spin_echo else ("GR", "SE")
     if other in sequence and own not in sequence and not (record.is_spin_echo and "EP" in sequence):
-        doubts["ScanningSequence"] = f"is {other}, but the name says that it is {own}. Check which."
+        found["ScanningSequence"] = f"is {other}, but the name says that it is {own}. Check which."
     harmless = {"MAP"} if record.part == "phase" else set()  # Philips calls phase a PHASE MAP
     if computed := sorted(kinds & _COMPUTED - harmless):
-        doubts["ImageType"] = f"has {computed[0]}: this is a computed image. Export the originals."
+        found["ImageType"] = f"has {computed[0]}: this is a computed image. Export the originals."
     if "IR" in sequence or (_number(record, "InversionTime") or 0) > 0:
-        doubts["InversionTime"] = (
-            "or ScanningSequence tells of an inversion, which the model lacks."
-        )
+        found["InversionTime"] = "or ScanningSequence tells of an inversion, which the model lacks."
     if "ce" in record.labels or "ContrastBolusIngredient" in record.metadata:
-        doubts["ContrastBolusIngredient"] = "or the ce label tells of an agent that shortens T1."
+        found["ContrastBolusIngredient"] = "or the ce label tells of an agent that shortens T1."
     if _flag(record, "VariableFlipAngleFlag"):
-        doubts["VariableFlipAngleFlag"] = "is set, but the model has one angle throughout a series."
+        found["VariableFlipAngleFlag"] = "is set, but the model has one angle throughout a series."
     tesla, frequency = (_number(record, n) for n in ("MagneticFieldStrength", "ImagingFrequency"))
     if tesla and frequency and not math.isclose(frequency, tesla * _MHZ_PER_TESLA, rel_tol=0.1):
-        doubts["ImagingFrequency"] = "is not that of protons at MagneticFieldStrength. Check both."
+        found["ImagingFrequency"] = "is not that of protons at MagneticFieldStrength. Check both."
     slices = [_number(record, name) for name in ("SpacingBetweenSlices", "SliceThickness")]
     if slices[0] and (grid := record.grid):
         sizes = ((size, stated) for size in grid.voxel_size for stated in slices if stated)
         if not any(math.isclose(*pair, rel_tol=0.02) for pair in sizes):
-            doubts["SpacingBetweenSlices"] = (
+            found["SpacingBetweenSlices"] = (
                 f"is {slices[0]:g} mm, which is no voxel size of the image. Was it resampled, or "
                 "its header rescaled?"
             )
-    return doubts if record.is_spin_echo else doubts | _doubts_of_steady_state(record, options)
+    return found if record.is_spin_echo else found | _beyond_steady_state(record, options)
 
 
-def _doubts_of_steady_state(record: Record, options: set[str]) -> dict[str, str]:
-    doubts = {}
+def _beyond_steady_state(record: Record, options: set[str]) -> dict[str, str]:
+    found = {}
     if _words(record, "MRAcquisitionType") == {"2D"}:
-        doubts["MRAcquisitionType"] = (
+        found["MRAcquisitionType"] = (
             "is 2D, but the model has one flip angle across a voxel. The slice profile, and the "
             "pulses of other slices, bias T1 and the fractions."
         )
     if (_number(record, "MTNumberOfPulses") or 1) > 1 and record.values.get("MTState"):
-        doubts["MTNumberOfPulses"] = "is over 1, but the model has one pulse in each repetition."
+        found["MTNumberOfPulses"] = "is over 1, but the model has one pulse in each repetition."
     if any(re.fullmatch(r"FS|SFS|SAT\d?|SPIR|SPAIR", word) for word in options):
-        doubts["ScanOptions"] = (
+        found["ScanOptions"] = (
             "tells of fat or regional saturation. Its pulses also saturate the restricted pool, "
             "which the model does not know."
         )
     with_mt = "MT" in options or "MTC" in _words(record, "SequenceVariant")
     if with_mt and record.values.get("MTState") is False:
-        doubts["MTState"] = "is false, but ScanOptions or SequenceVariant tells of an MT pulse."
-    return doubts
+        found["MTState"] = "is false, but ScanOptions or SequenceVariant tells of an MT pulse."
+    return found
 
 
 def _undo_display_scaling(records: list[Record], warnings: Problems) -> None:

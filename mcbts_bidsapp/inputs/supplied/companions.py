@@ -9,7 +9,7 @@ from pathlib import Path
 from ...errors import DataError
 from ...formats.images import read_grid, read_header
 from ...formats.text import as_number, quoted
-from ..bids.problems import Problems
+from ..problems import Problems
 from ..scans import ScanSet
 from .matching import Target, is_intended
 from .user_files import Found, UserFiles
@@ -87,7 +87,7 @@ def _doubts(found: Found, scan_set: ScanSet, target: Target, registered: bool = 
             f"{path}: its sform and qform codes are both 0, so its header does not say where it "
             "lies. Copy the geometry of the image that it was made on (fslcpgeom does that)."
         )
-    doubts = list(header.doubts)
+    doubts = list(header.contradictions)
     if is_intended(path, found.index, target) is False:
         doubts.append(
             f"its IntendedFor names no image of {target.entities.prefix}, but nothing fits better "

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import DataError
-from ..bids.index import SubjectIndex, labels_of
+from ..bids.layout import SubjectLayout, labels_of, stem_of
 from ..scans import Entities
 
 # Any other space is a template's, and would not lie on this head.
@@ -42,18 +42,14 @@ def named_files(metadata: dict[str, Any], *fields: str) -> list[str]:
     return [stem_of(Path(str(each).replace("\\", "/").split(":")[-1])) for each in listed]
 
 
-def stem_of(path: Path) -> str:
-    return path.name.split(".")[0]
-
-
-def is_intended(path: Path, index: SubjectIndex, target: Target) -> bool | None:
+def is_intended(path: Path, index: SubjectLayout, target: Target) -> bool | None:
     """What IntendedFor says, if anything."""
     named = set(named_files(index.metadata(path), "IntendedFor"))
     return bool(named & set(map(stem_of, target.images))) if named else None
 
 
 def best_match(
-    paths: Sequence[Path], index: SubjectIndex, target: Target, remedy: str, by_name: bool = False
+    paths: Sequence[Path], index: SubjectLayout, target: Target, remedy: str, by_name: bool = False
 ) -> Path | None:
     """The image that names this scan set most closely. A tie is refused, never guessed."""
     entities, closeness = target.entities, {}

@@ -3,16 +3,16 @@
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ...errors import DataError
 from ...formats.images import read_grid, reoriented, verify_content
 from ...formats.text import MISSING, as_number, read_table
 from ...imaging.volume import Grid
-from ..bids.index import NIFTI, SUFFIXES, Selection, SubjectIndex, labels_of
+from ..bids.layout import SUFFIXES, SubjectLayout, is_nifti, labels_of, stem_of
 from ..scans import Segmentation
-from .matching import OWN_SPACES, Target, best_match, has_name, named_files, stem_of, words_of
+from .matching import OWN_SPACES, Target, best_match, has_name, named_files, words_of
 
 _LABELLED = ("mask", "dseg", "roi")
 _NOT_SCANS = re.compile(r"mask|dseg|roi|probseg|.*map|" + "|".join(sum(SUFFIXES.values(), ())))
@@ -22,7 +22,7 @@ _FREESURFER_SCANS = ("orig", "nu", "T1")
 @dataclass(frozen=True)
 class Found:
     path: Path
-    index: SubjectIndex
+    index: SubjectLayout
 
 
 def _suffix(path: Path) -> str:
@@ -33,7 +33,7 @@ def _is_freesurfers(path: Path) -> bool:
     return path.parent.name == "mri" and path.suffix == ".mgz"
 
 
-def _marks_lesions(path: Path, index: SubjectIndex) -> bool:
+def _marks_lesions(path: Path, index: SubjectLayout) -> bool:
     labels = labels_of(path)
     named = " ".join(labels.get(key, "") for key in ("label", "desc", "seg")).lower()
     return _suffix(path) in _LABELLED and (
@@ -43,7 +43,7 @@ def _marks_lesions(path: Path, index: SubjectIndex) -> bool:
     )
 
 
-def _is_fit_mask(path: Path, index: SubjectIndex) -> bool:
+def _is_fit_mask(path: Path, index: SubjectLayout) -> bool:
     return _suffix(path) == "mask" and not (
         _marks_lesions(path, index)
         or any(word.endswith(("-face", "-deface")) for word in words_of(path))
@@ -51,7 +51,7 @@ def _is_fit_mask(path: Path, index: SubjectIndex) -> bool:
     )
 
 
-def _is_segmentation(path: Path, index: SubjectIndex) -> bool:
+def _is_segmentation(path: Path, index: SubjectLayout) -> bool:
     if _is_freesurfers(path):
         return path.name == "aseg.mgz"
     own_status = labels_of(path).get("desc", "").lower().endswith("status")
@@ -61,12 +61,12 @@ def _is_segmentation(path: Path, index: SubjectIndex) -> bool:
 class UserFiles:
     """A subject's files in the `--derivatives` folders, of which the earlier wins."""
 
-    def __init__(self, folders: Sequence[Path], raw: SubjectIndex, selection: Selection) -> None:
-        self._raw, self._selection = raw, selection
+    def __init__(self, folders: Sequence[Path], raw: SubjectLayout) -> None:
+        self._raw, self._selection = raw, raw.selection
         subject = raw.folder.name
         # FreeSurfer's folders are named as sub-01 or sub-01_ses-1.
-        self.indexes = [
-            SubjectIndex(folder, own.name.removeprefix("sub-"))
+        self.layouts = [
+            SubjectLayout(folder, own.name.removeprefix("sub-"), replace(raw.selection, filters={}))
             for folder in folders
             for own in (*sorted(folder.glob(f"{subject}_ses-*")), folder / subject)
             if own.is_dir()
@@ -86,7 +86,7 @@ class UserFiles:
 
     def b1_map(self, target: Target, raw_maps: Sequence[Path]) -> Found | None:
         remedy = "Keep one in that folder, or name its scan by run or by IntendedFor."
-        offers = [(index, index.images(["TB1map"])) for index in self.indexes]
+        offers = [(index, index.images(["TB1map"])) for index in self.layouts]
         for index, paths in (*offers, (self._raw, raw_maps)):
             if path := best_match([p for p in paths if _is_anatomical(p)], index, target, remedy):
                 return Found(path, index)
@@ -108,9 +108,7 @@ class UserFiles:
         images = [
             path
             for path in near + self._raw.all_images
-            if path.name.endswith(NIFTI)
-            and _is_anatomical(path)
-            and not _NOT_SCANS.fullmatch(_suffix(path))
+            if is_nifti(path) and _is_anatomical(path) and not _NOT_SCANS.fullmatch(_suffix(path))
         ]
         metadata = found.index.metadata(found.path)
         sources = named_files(metadata, "SpatialReference", "Sources", "RawSources")
@@ -139,7 +137,7 @@ class UserFiles:
     def _required(self, found: Found | None, option: str, name: str | None) -> Found | None:
         if found or not name:
             return found
-        offered = {"_".join(words_of(path)) for each in self.indexes for path in _nameable(each)}
+        offered = {"_".join(words_of(path)) for each in self.layouts for path in _nameable(each)}
         raise DataError(
             f"{option} {name}: --derivatives holds no such image for this scan. For its subject "
             f"it has {', '.join(sorted(offered)) or 'none'}."
@@ -148,11 +146,11 @@ class UserFiles:
     def _find(
         self,
         target: Target,
-        usual: Callable[[Path, SubjectIndex], bool],
+        usual: Callable[[Path, SubjectLayout], bool],
         option: str,
         name: str | None,
     ) -> Found | None:
-        for index in self.indexes:
+        for index in self.layouts:
             paths = [
                 path
                 for path in _nameable(index)
@@ -170,7 +168,7 @@ def _is_anatomical(path: Path) -> bool:
     return folder in ("anat", "fmap") or folder.startswith(("sub-", "ses-"))
 
 
-def _nameable(index: SubjectIndex) -> list[Path]:
+def _nameable(index: SubjectLayout) -> list[Path]:
     return [
         *(
             path

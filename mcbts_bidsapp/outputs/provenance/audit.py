@@ -9,8 +9,8 @@ from typing import Any
 from ... import __version__
 from ...errors import McbtsError
 from ...formats.text import read_text
-from ...inputs.bids.discovery import survey
-from ...inputs.bids.index import list_labels
+from ...inputs.bids.layout import list_labels
+from ...inputs.discovery import survey
 from ...inputs.scans import Entities, ScanSet
 from ...inputs.settings.protocol_file import series_from
 from ..derivatives.folder import holds_subjects

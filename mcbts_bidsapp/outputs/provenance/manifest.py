@@ -22,7 +22,7 @@ from ...errors import McbtsError
 from ...formats.atomic import PARTIAL_SUFFIX, write_json
 from ...formats.images import verify_content
 from ...formats.text import read_json, read_text
-from ...inputs.bids.index import Selection
+from ...inputs.bids.layout import Selection
 from ...inputs.scans import Entities
 from ...inputs.settings.protocol_file import ProtocolValues
 from ..derivatives.folder import FORMAT_VERSION, check_format

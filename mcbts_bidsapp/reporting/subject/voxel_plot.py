@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from ...errors import UsageError
 from ...formats.atomic import write_bytes
-from ...inputs.bids.index import labels_of
+from ...inputs.bids.layout import labels_of
 from ...inputs.scans import Entities
 from ...outputs.derivatives.names import RECORD
 from ...outputs.derivatives.results import Results

@@ -15,7 +15,7 @@ import pydicom
 import pytest
 
 from mcbts_bidsapp.acquisition.dicom.plan_file import read_plan
-from mcbts_bidsapp.inputs.bids.discovery import find_scan_sets
+from mcbts_bidsapp.inputs.discovery import find_scan_sets
 from tests.acquisition.dicom.exports import (
     BIRTH,
     IDENTIFIER,

@@ -2,27 +2,37 @@
 
 import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ...anatomies import ANATOMIES
-from ...errors import DataError, NothingSelectedError
-from ..scans import Entities, ScanSet
-from ..settings.fields import SEQUENCE_FIELDS, SPIN_ECHO_FIELDS
-from ..settings.protocol_file import ProtocolValues
-from ..supplied.companions import with_b1_map, with_masks
-from ..supplied.matching import Target
-from ..supplied.user_files import UserFiles
-from .arms import Arm, bts_arms, drop_echoes_as_runs, pair_arms, spin_echo_arms
-from .index import SUFFIXES, Selection, SubjectIndex, list_labels
-from .offset_pair import why_no_pair
+from ..anatomies import ANATOMIES
+from ..errors import DataError, NothingSelectedError
+from .bids.arms import Arm, bts_arms, drop_echoes_as_runs, pair_arms, spin_echo_arms
+from .bids.gradient_echo import why_no_pair
+from .bids.layout import (
+    FILTER_KEYS,
+    SUFFIXES,
+    Selection,
+    SubjectLayout,
+    is_nifti,
+    labels_of,
+    list_labels,
+    stem_of,
+)
+from .bids.records import Record, read_records
 from .problems import Problems
-from .records import Record, read_records
-from .unused import empty_filters, misnamed, reasons_unused
+from .scans import Entities, ScanSet
+from .settings.fields import SEQUENCE_FIELDS, SPIN_ECHO_FIELDS
+from .settings.protocol_file import ProtocolValues
+from .supplied.companions import with_b1_map, with_masks
+from .supplied.matching import OWN_SPACES, Target
+from .supplied.user_files import UserFiles
 
 log = logging.getLogger(__name__)
 
+_OURS = "|".join(suffix for suffixes in SUFFIXES.values() for suffix in suffixes)
+_SUPPLIED = ("mask", "dseg", "roi", "TB1map")
 _FIELDS = {"mcbts": SEQUENCE_FIELDS, "mese": ("EchoTime", *SPIN_ECHO_FIELDS)}
 _BODY_PARTS = {part: each.name for each in ANATOMIES.values() for part in each.body_parts}
 _SIDES = {"L": "left", "LT": "left", "LEFT": "left", "R": "right", "RT": "right", "RIGHT": "right"}
@@ -59,13 +69,13 @@ def survey(
     derivatives: Sequence[Path] = (),
 ) -> Survey:
     """Raises NothingSelectedError, or DataError if all that was selected had to be passed over."""
-    selection, index, found = selection or Selection(), SubjectIndex(bids_dir, subject), Survey()
-    files = UserFiles(derivatives, index, selection)
-    selected = {kind: index.select(kind, selection)[0] for kind in SUFFIXES}
-    wrong_names, passed_over = misnamed(index, selection), Problems()
-    for label in sorted({index.session_of(path) or "" for path in index.all_images}):
+    layout, found = SubjectLayout(bids_dir, subject, selection), Survey()
+    files = UserFiles(derivatives, layout)
+    selected = {kind: layout.select(kind)[0] for kind in SUFFIXES}
+    wrong_names, passed_over = _misnamed(layout), Problems()
+    for label in sorted({layout.session_of(path) or "" for path in layout.all_images}):
         session = Entities(subject, label or None)
-        own = [path for path in index.all_images if index.session_of(path) == session.session]
+        own = [path for path in layout.all_images if layout.session_of(path) == session.session]
         problems, warnings = Problems(), Problems()
         for path in (path for path in own if path in wrong_names):
             warnings.add(path, wrong_names[path])
@@ -75,7 +85,7 @@ def survey(
                     each
                     for path in own
                     if path in selected[kind]
-                    for each in read_records(path, index, fields)
+                    for each in read_records(path, layout, fields)
                 ],
                 problems,
             )
@@ -88,7 +98,7 @@ def survey(
         )
         for entities, arms in named.items():
             images = [record.path for arm in arms for record in arm.records]
-            target = Target(entities, images, len(list_labels(index.folder, "ses")) > 1)
+            target = Target(entities, images, len(list_labels(layout.folder, "ses")) > 1)
             faults = Problems()
             faults.extend(problems)  # or what is left of a misfiled scan would be fitted
             scan_set = _scan_set(target, arms, files, selected["b1"], faults, warnings)
@@ -99,7 +109,7 @@ def survey(
         if problems and not named:
             found.refused[session] = DataError(*problems.messages, *warnings.messages)
 
-    no_match = empty_filters(index, selection)
+    no_match = layout.empty_filters()
     if not (found.scan_sets or found.refused):
         for path, reason in wrong_names.items():
             passed_over.add(path, reason)
@@ -107,28 +117,26 @@ def survey(
             remedy = "Nothing else is there to fit: correct this, or select other data."
             raise DataError(*passed_over.messages, *no_match, remedy)
         raise NothingSelectedError(
-            f"{index.folder}: has no selected *_MPM, *_MTS or *_MESE image. "
-            + (" ".join(no_match) or _hint(index, selection))
+            f"{layout.folder}: has no selected *_MPM, *_MTS or *_MESE image. "
+            + (" ".join(no_match) or _hint(layout))
         )
     for message in no_match:
         log.warning("sub-%s: %s", subject, message)
     refused = {entities.session for entities in found.refused}
     told = {path for each in found.scan_sets for path in each.paths} | passed_over.paths
-    told |= {path for path in index.all_images if index.session_of(path) in refused}
-    passed_over.extend(reasons_unused(index, files, selection, told | set(wrong_names)))
+    told |= {path for path in layout.all_images if layout.session_of(path) in refused}
+    passed_over.extend(_reasons_unused(layout, files, told | set(wrong_names)))
     found.unused = list(passed_over.messages)
     for message in found.unused:
         log.info("Passing over %s", message)
     return found
 
 
-def _hint(index: SubjectIndex, selection: Selection) -> str:
-    if not selection.sessions:
+def _hint(layout: SubjectLayout) -> str:
+    if not layout.selection.sessions:
         return "Check the file names."
-    known = ", ".join(list_labels(index.folder, "ses")) or "none"
-    return (
-        f"--session-label asks for {', '.join(selection.sessions)}, and its sessions are {known}."
-    )
+    known = ", ".join(list_labels(layout.folder, "ses")) or "none"
+    return f"--session-label asks for {', '.join(layout.selection.sessions)}, and its sessions are {known}."
 
 
 def _scan_set(
@@ -172,3 +180,63 @@ def _side(records: list[Record]) -> str | None:
     fields = ("Laterality", "ImageLaterality", "BodyPartDetails", "BodyPart", "BodyPartExamined")
     sides = {_SIDES[word] for words in _words(records, *fields) for word in words if word in _SIDES}
     return sides.pop() if len(sides) == 1 else None
+
+
+def _misnamed(layout: SubjectLayout) -> dict[Path, str]:
+    """Images that were evidently meant to be fitted."""
+    reasons = {
+        path: "is left out because its name is not valid BIDS. Rename it, or pass "
+        "--skip-bids-validation."
+        for kind in SUFFIXES
+        for path in layout.select(kind)[1]
+    }
+    for path in layout.in_sessions(layout.all_images):
+        if not re.search(rf"_({_OURS})(?-i:[a-z]{{0,2}})([_ (].*|\d*)$", stem_of(path), re.I):
+            continue
+        if not re.fullmatch(_OURS, labels_of(path)["suffix"]):
+            reasons[path] = (
+                "is left out because its name does not end in exactly _MPM, _MTS, _MESE or "
+                "_TB1map. dcm2niix adds letters where names clash, as when echoes have no "
+                "numbers. Convert with mcbts-tools import, or rename it."
+            )
+        elif not is_nifti(path):
+            reasons[path] = "is left out because it is not .nii or .nii.gz. Convert it."
+    return reasons
+
+
+def _reasons_unused(layout: SubjectLayout, files: UserFiles, taken: Collection[Path]) -> Problems:
+    """For the raw images of the selected sessions, and the supplied ones of a kind that we use."""
+    reasons = Problems()
+    selected = {path for kind in FILTER_KEYS for path in layout.select(kind)[0]}
+    for path in layout.in_sessions(layout.all_images):
+        if path in selected and path not in taken:
+            reasons.add(path, "belongs to an echo that has no magnitude.")
+        elif path not in taken:
+            reasons.add(path, _why_raw_is_unused(labels_of(path)["suffix"]))
+    for own in files.layouts:
+        for path in own.in_sessions(own.images(_SUPPLIED)):
+            if path not in taken:
+                reasons.add(path, _why_supplied_is_unused(labels_of(path)))
+    return reasons
+
+
+def _why_raw_is_unused(suffix: str) -> str:
+    if suffix in SUFFIXES["mcbts"] + SUFFIXES["mese"]:
+        return "is not selected by --bids-filter-file."
+    if suffix == "TB1map":
+        return "serves no scan: B1+ comes from the offset pair, or from a map that fits better."
+    if suffix == "T1w":
+        return "is damaged, or is not the one plain T1w that a scan of its session can use."
+    if suffix in _SUPPLIED:
+        return "lies in the raw data, and masks and labels are taken from --derivatives alone."
+    if suffix.startswith("TB1"):
+        return "is the raw data of a B1+ measurement. Only a finished TB1map is used."
+    return "is of a kind that mcbts does not use."
+
+
+def _why_supplied_is_unused(labels: dict[str, str]) -> str:
+    if labels.get("space") not in OWN_SPACES:
+        return "lies in a template's space, and not in the subject's."
+    if labels["suffix"] == "TB1map":
+        return _why_raw_is_unused("TB1map")
+    return "is not the best match for any scan. --mask, --segmentation and --lesion-mask choose."

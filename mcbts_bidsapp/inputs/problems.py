@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ...errors import DataError, McbtsError
+from ..errors import DataError, McbtsError
 
 
 class Problems:

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 from mcbts_bidsapp.errors import DataError
-from mcbts_bidsapp.inputs.bids.discovery import find_scan_sets
-from mcbts_bidsapp.inputs.bids.verification import verified
+from mcbts_bidsapp.inputs.discovery import find_scan_sets
 from mcbts_bidsapp.inputs.settings.protocol_file import read_protocol_values
 from mcbts_bidsapp.inputs.signals import load_phases, phase_scale, usable_phases
+from mcbts_bidsapp.inputs.verification import verified
 
 ORIGINAL = ["ORIGINAL", "PRIMARY", "M", "ND"]
 

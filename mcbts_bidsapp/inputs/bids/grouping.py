@@ -1,11 +1,18 @@
-"""Which of a run's MPM and MTS images are scans to fit, and which belong together."""
+"""Which of a run's MPM and MTS images belong together, and which are scans to fit.
+
+MC BTS plays its pulse after the excitation. An ordinary MT scan plays it before, and is fitted only
+if a sidecar or a protocol file says so.
+"""
 
 from itertools import takewhile
 
 from ...formats.images import same_matrix
-from .ordinary import LEAST_DELAY, has_amplitude, is_delayed, leaves_no_room, says_before
 from .records import Record, commonest, first_echo, grouped, pulsed
 
+# MC BTS plays its pulse before the readout, which delays the first echo by at least this (s).
+_LEAST_DELAY = 0.002
+_HMRI = {"MTOffsetFrequency": 2000, "MTPulseDuration": 0.004, "MTPulseB1RMS": 4.68}
+_HMRI_TIMING = {"RepetitionTimeExcitation": 0.025, "EchoTime": 0.0023}
 _IDENTITY = ("MTState", "FlipAngle", "RepetitionTimeExcitation")
 _PULSE_IDENTITY = ("MTOffsetFrequency", "MTPulseDuration", "MTPulseB1RMS", "MTPulseB1Peak")
 
@@ -86,7 +93,7 @@ def _looks_like_bts(group: list[Record]) -> bool:
     several_flips = len({record.labels.get("flip") for record in pulsed(group)}) > 1
     stated = any(record.values.get("MTPulsePosition") == "AFTER" for record in pulsed(group))
     return is_delayed(group) or (
-        (stated or has_amplitude(group) or several_flips) and not leaves_no_room(group)
+        (stated or _has_amplitude(group) or several_flips) and not _leaves_no_room(group)
     )
 
 
@@ -100,12 +107,12 @@ def _ordinary_beside_bts(group: list[Record]) -> list[Record]:
         for label, records in with_pulse.items()
         if says_before(records)
         or (
-            (leaves_no_room(records) or not has_amplitude(records))
-            and 0 < first_echo(records) < latest - LEAST_DELAY
+            (_leaves_no_room(records) or not _has_amplitude(records))
+            and 0 < first_echo(records) < latest - _LEAST_DELAY
         )
     }
     others = [each for label in with_pulse.keys() - ordinary for each in with_pulse[label]]
-    if not others or (says_before(group) and first_echo(others) < first_echo(group) + LEAST_DELAY):
+    if not others or (says_before(group) and first_echo(others) < first_echo(group) + _LEAST_DELAY):
         return []
     starts = {first_echo(with_pulse[label]) for label in ordinary}
     return [
@@ -151,3 +158,46 @@ def _shared_start(first: str, second: str) -> int:
 
 def main_acquisition(records: list[Record]) -> str | None:
     return commonest(record.acquisition for record in records)
+
+
+def says_before(records: list[Record]) -> bool:
+    return any(record.values.get("MTPulsePosition") == "BEFORE" for record in pulsed(records))
+
+
+def _has_amplitude(records: list[Record]) -> bool:
+    return any({"MTPulseB1RMS", "MTPulseB1Peak"} & set(each.metadata) for each in pulsed(records))
+
+
+def is_delayed(records: list[Record]) -> bool:
+    """Whether the pulsed series start later than the others, as in MC BTS."""
+    return first_echo(pulsed(records)) > first_echo(records) + _LEAST_DELAY
+
+
+def _leaves_no_room(records: list[Record]) -> bool:
+    """Whether the first echo comes too soon for the stated pulse to lie before it."""
+    durations = [each.values.get("MTPulseDuration", 0) for each in pulsed(records)]
+    stated = any("MTPulsePosition" in each.values for each in pulsed(records))
+    return not stated and 0 < first_echo(pulsed(records)) <= min(durations, default=0)
+
+
+def why_passed_over(records: list[Record]) -> str:
+    """With the lines of a protocol file that would let the scan be fitted."""
+    if pulsed(records) in ([], records):
+        lack = "no pulsed series" if not pulsed(records) else "no series without the pulse"
+        return f"has {lack} (MTState) on its matrix and in its run, so it is no scan to fit."
+    lines = ['MTPulsePosition = "BEFORE"']
+    for name, example in (_HMRI | _HMRI_TIMING).items():
+        needing = pulsed(records) if name in _HMRI else records
+        known = [each.values[name] for each in needing if name in each.values]
+        several = name == "EchoTime" and len({each.labels.get("echo") for each in records}) > 1
+        if len(known) < len(needing) and not several:
+            value, note = (commonest(known), "") if known else (example, "  # put yours here")
+            lines.append(f"{name} = {value:g}{note}")
+    examples = (
+        " The example values are those of the hMRI protocol." if "#" in "".join(lines) else ""
+    )
+    return (
+        "is an ordinary MPM or MTS scan that does not describe its pulse. To fit it, give a "
+        f"TB1map in fmap/, and these lines in a file for --protocol.{examples}"
+        + "".join(f"\n    {line}" for line in lines)
+    )

@@ -1,23 +1,25 @@
 """From the images of one gradient-echo scan to its checked protocol and offset pair."""
 
 import math
+from dataclasses import replace
 
 from ...estimation.qmt.three_pool import MAX_POINTS
 from ...imaging.volume import Grid
 from ...physics.protocol import (
     DEFAULT_EXCITATION_DURATION,
     DEFAULT_PULSE_GAP,
+    ERNST_ANGLE,
     FERMI_RMS_OVER_PEAK,
     Protocol,
+    Series,
 )
-from ..scans import BtsScan, SeriesFiles
+from ..problems import Problems
+from ..scans import BtsScan, Echo, OffsetPair, SeriesFiles
 from ..settings.protocol_file import ENOUGH_SERIES, series_from
-from .bts_groups import series_key
-from .offset_pair import choose_sign, offset_pair, series_order
-from .ordinary import is_delayed, says_before
-from .problems import Problems
+from .grouping import is_delayed, says_before, series_key
 from .records import Record, check_grids_match, gather_echoes, grouped, pulsed
 
+_FIELD_OF_PRIORS = (2.8, 3.2)  # T: a scanner that is sold as 3 T may have 2.89
 _REMEDY = "Add it to the sidecar, or give it with --protocol."
 
 
@@ -27,7 +29,7 @@ def assemble_bts(records: list[Record], problems: Problems, warnings: Problems) 
     for record in records:
         _check_values(record, warnings)
         problems.extend(record.problems)
-        warnings.extend(record.doubts)
+        warnings.extend(record.warnings)
     check_grids_match(records, problems)
     sound = [record for record in records if not record.unusable]
     if not (grid := next((record.grid for record in records if record.grid), None)):
@@ -36,13 +38,13 @@ def assemble_bts(records: list[Record], problems: Problems, warnings: Problems) 
     if len(sound) < len(records):
         return None
 
-    everything = sorted(filter(None, found), key=lambda files: series_order(files.series))
-    fitted, opposites = (everything, []) if says_before(records) else choose_sign(everything)
+    everything = sorted(filter(None, found), key=lambda files: _series_order(files.series))
+    fitted, opposites = (everything, []) if says_before(records) else _choose_sign(everything)
     _check_enough(fitted, records[0], problems)
-    _warn_of_doubts(everything, warnings)
+    _warn_of_series(everything, warnings)
     return BtsScan(
         series=tuple(fitted),
-        pair=offset_pair(fitted, opposites),
+        pair=_offset_pair(fitted, opposites),
         opposites=tuple(opposites),
         field_strength=_field_strength(records, warnings),
         assumptions=_assumptions(records),
@@ -173,7 +175,7 @@ def _check_enough(fitted: list[SeriesFiles], example: Record, problems: Problems
         problems.add(example.path, f"its scan has over {MAX_POINTS} images. Leave some out.")
 
 
-def _warn_of_doubts(everything: list[SeriesFiles], warnings: Problems) -> None:
+def _warn_of_series(everything: list[SeriesFiles], warnings: Problems) -> None:
     for files in everything:
         series, own = files.series, set(files.series.echo_times)
         peers = [
@@ -202,7 +204,7 @@ def _warn_of_doubts(everything: list[SeriesFiles], warnings: Problems) -> None:
 def _field_strength(records: list[Record], warnings: Problems) -> float | None:
     for record in records:
         if tesla := record.values.get("MagneticFieldStrength"):
-            if not 2.8 <= tesla <= 3.2:
+            if not _FIELD_OF_PRIORS[0] <= tesla <= _FIELD_OF_PRIORS[1]:
                 warnings.add(
                     record.source_of("MagneticFieldStrength"),
                     f"MagneticFieldStrength is {tesla:g} T, but the built-in priors are for 3 T. "
@@ -210,3 +212,77 @@ def _field_strength(records: list[Record], warnings: Problems) -> float | None:
                 )
             return float(tesla)
     return None
+
+
+def _series_order(series: Series) -> tuple[float, ...]:
+    pulse = series.pulse
+    strength = (abs(pulse.offset), pulse.b1_rms, pulse.duration, -pulse.offset) if pulse else ()
+    return (pulse is not None, series.flip_angle, series.repetition_time, *strength)
+
+
+def _unsigned(files: SeriesFiles) -> tuple[float, ...]:
+    return _series_order(files.series)[:6]
+
+
+def _choose_sign(everything: list[SeriesFiles]) -> tuple[list[SeriesFiles], list[SeriesFiles]]:
+    """Of a series scanned at both offsets, the usual sign is fitted and the other is set aside."""
+    pulses = [files.series.pulse for files in everything if files.series.pulse]
+    positive = 2 * sum(pulse.offset > 0 for pulse in pulses) >= len(pulses)
+    fitted, opposites = [], []
+    for twins in grouped(everything, _unsigned).values():
+        main, *others = twins if positive else twins[::-1]
+        fitted.append(main)
+        opposites += others
+    return fitted, opposites
+
+
+def _offset_pair(fitted: list[SeriesFiles], opposites: list[SeriesFiles]) -> OffsetPair | None:
+    pairs = []
+    for opposite in opposites:
+        index = next(i for i, files in enumerate(fitted) if _unsigned(files) == _unsigned(opposite))
+        both = (fitted[index], opposite)
+        if times := sorted(set.intersection(*(set(_with_phase(files)) for files in both))):
+            main, other = (
+                SeriesFiles(
+                    replace(files.series, echo_times=tuple(times)),
+                    tuple(_with_phase(files)[time] for time in times),
+                    files.grid,
+                )
+                for files in both
+            )
+            pairs.append(OffsetPair(main, other, index))
+
+    def merit(pair: OffsetPair) -> tuple[int, float]:
+        return len(pair.fitted.echoes), -abs(pair.fitted.series.flip_angle - ERNST_ANGLE)
+
+    return max(pairs, key=merit, default=None)
+
+
+def why_no_pair(records: list[Record], scan: BtsScan | None) -> str | None:
+    """None if there is an offset pair, or may be one once the sidecars are mended."""
+    if says_before(records):
+        return (
+            f"{pulsed(records)[0].path}: B1+ cannot be found, since an ordinary MT scan does not "
+            "measure it. Assume the nominal B1+ by a TB1map that is 100 everywhere"
+        )
+    maybe = [record for record in records if record.values.get("MTState") is not False]
+    if not maybe or (scan and scan.pair):
+        return None
+    offsets = [record.values.get("MTOffsetFrequency", 0) for record in maybe]
+    one_sign = min(offsets) * max(offsets) > 0
+    if (scan and not scan.opposites) or one_sign:
+        return (
+            f"{maybe[-1].path}: B1+ cannot be found, since its scan has no offset pair. Add one "
+            "pulsed series at the opposite MTOffsetFrequency, with part-phase images for both"
+        )
+    if scan or not any(record.part in ("phase", "imag") for record in maybe):
+        return (
+            f"{maybe[offsets.index(min(offsets))].path}: B1+ cannot be found, since this offset "
+            "pair lacks phase. Add part-phase images for both offsets"
+        )
+    return None
+
+
+def _with_phase(files: SeriesFiles) -> dict[float, Echo]:
+    timed = zip(files.series.echo_times, files.echoes, strict=True)
+    return {time: echo for time, echo in timed if echo.has_phase}

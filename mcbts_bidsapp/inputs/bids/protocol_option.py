@@ -4,10 +4,10 @@ from collections import Counter
 from typing import Any
 
 from ...formats.text import quoted
-from ..bids.ordinary import says_before
-from ..bids.records import Record, grouped
-from .fields import PULSE_FIELDS, SEQUENCE_FIELDS, SPIN_ECHO_FIELDS, agree
-from .protocol_file import ProtocolValues
+from ..settings.fields import PULSE_FIELDS, SEQUENCE_FIELDS, SPIN_ECHO_FIELDS, agree
+from ..settings.protocol_file import ProtocolValues
+from .grouping import says_before
+from .records import Record, grouped
 
 
 def supply(records: list[Record], protocol: ProtocolValues) -> list[str]:

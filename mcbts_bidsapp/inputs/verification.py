@@ -7,16 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
-from ...errors import DataError
-from ...formats.images import load_volume, load_volumes
-from ...imaging.mask import foreground_mask
-from ...imaging.sampling import onto
-from ...imaging.volume import Grid, Volume, transformed
-from ...parallel import thread_map
-from ..scans import BtsScan, Echo, ScanSet
-from ..signals import load_b1_map, load_labels, load_magnitudes, phase_scale
+from ..errors import DataError
+from ..formats.images import load_volume, load_volumes
+from ..imaging.mask import foreground_mask
+from ..imaging.sampling import onto
+from ..imaging.volume import Grid, Volume, transformed
+from ..parallel import thread_map
+from .bids.records import grouped
 from .problems import Problems
-from .records import grouped
+from .scans import BtsScan, Echo, ScanSet
+from .signals import load_b1_map, load_labels, load_magnitudes, phase_scale
 
 _FEWEST_CLIPPED = 10
 

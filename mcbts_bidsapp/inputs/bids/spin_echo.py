@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from ..problems import Problems
 from ..scans import SpinEchoScan
 from ..settings.fields import PROFILES, SLICE_FIELDS, SPIN_ECHO_FIELDS
-from .problems import Problems
 from .records import Record, check_grids_match, gather_echoes
 
 _SPACING_TOLERANCE = 0.02
@@ -19,7 +19,7 @@ def assemble_spin_echo(
         if "EchoTime" not in record.values and not record.unusable:
             record.complain("EchoTime", "is missing. Add it to the sidecar, in seconds.")
         problems.extend(record.problems)
-        warnings.extend(record.doubts)
+        warnings.extend(record.warnings)
     check_grids_match(records, problems)
     if any(record.unusable for record in records):
         return None
