@@ -32,10 +32,12 @@ def write_bytes(path: Path, content: bytes) -> None:
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write UTF-8 text, whole or not at all."""
     write_bytes(path, text.encode())
 
 
 def write_json(path: Path, content: Any) -> None:
+    """Write indented JSON, whole or not at all. NaN is refused."""
     write_text(path, json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n")
 
 

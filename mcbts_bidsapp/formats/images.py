@@ -34,6 +34,8 @@ Image = nib.Nifti1Image | nib.MGHImage
 
 @dataclass(frozen=True)
 class Header:
+    """What an image's header says."""
+
     grid: Grid  # in mm, whatever the file's unit
     volumes: int
     is_placed: bool  # whether it says where the image lies
@@ -66,12 +68,12 @@ def _stored_size(image: Image) -> int:
 
 
 def read_header(path: Path) -> Header:
-    """Of a sound image of one volume or several. This reads the header and the file's size."""
+    """The header of an image of one volume or several. Raises DataError if it is damaged."""
     return _open_checked(path)[1]
 
 
 def read_grid(path: Path) -> Grid:
-    """Of a sound single volume."""
+    """The grid of an image, which must be a single volume."""
     header = read_header(path)
     if header.volumes > 1:
         size = "×".join(map(str, (*header.grid.shape, header.volumes)))
@@ -147,6 +149,7 @@ def _ends_as_expected(path: Path, size: int) -> bool:
 
 
 def verify_content(path: Path) -> None:
+    """Read an image to its end. Raises DataError if it is truncated or fails its checksum."""
     with _reading(path):
         _content(path, _stored_size(_open(path)))
 
@@ -170,7 +173,7 @@ def _content(path: Path, expected: int) -> bytes:
 
 
 def load_volume(path: Path, like: Grid | None = None) -> Volume:
-    """As float32. With `like`, its axes are swapped and flipped into that grid's order."""
+    """One volume as float32, of shape (x, y, z), in the axis order of `like` if that is given."""
     volumes = load_volumes(path, like)
     if volumes.data.shape[3] > 1:
         read_grid(path)  # which refuses it
@@ -178,7 +181,7 @@ def load_volume(path: Path, like: Grid | None = None) -> Volume:
 
 
 def load_volumes(path: Path, like: Grid | None = None) -> Volume:
-    """Likewise, with a fourth axis."""
+    """An image as float32, of shape (x, y, z, volume), in the axis order of `like` if given."""
     image, header = _open_checked(path)
     grid = header.grid
     with _reading(path), np.errstate(over="ignore", invalid="ignore"):
@@ -211,5 +214,6 @@ def same_matrix(grid: Grid, other: Grid) -> bool:
 
 
 def describe(grid: Grid) -> str:
+    """A grid's matrix and voxel size, for a message."""
     sizes = "×".join(f"{size:.3g}" for size in grid.voxel_size)
     return f"{'×'.join(map(str, grid.shape))} voxels of {sizes} mm"

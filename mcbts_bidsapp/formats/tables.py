@@ -34,7 +34,7 @@ def _defused(cell: object) -> str:
 
 
 def read_own_table(path: Path) -> pd.DataFrame:
-    """The inverse of `write_table`."""
+    """Read a TSV that `write_table` wrote."""
 
     def restored(text: str) -> str:
         return text[1:] if text.startswith("'") and _FORMULA.match(text) else text

@@ -31,6 +31,7 @@ _BYTE_ORDER_MARKS = (
 
 
 def read_text(path: Path, warn_of_guess: bool = False, megabytes: int = MAX_MEGABYTES) -> str:
+    """A file's text, from UTF-8, -16 or -32 or else Western European, with plain line ends."""
     try:
         if (size := path.stat().st_size) > megabytes * 1e6:
             raise DataError(
@@ -67,6 +68,7 @@ def _encoding(content: bytes) -> str:
 
 
 def unreadable(path: Path, error: OSError) -> str:
+    """Why a file cannot be read, with the remedy, in words that follow its name."""
     if path.is_symlink() and not path.exists():
         return (
             f"is a dangling link to {path.readlink()}. Fetch its content (datalad get), or mount "
@@ -76,6 +78,8 @@ def unreadable(path: Path, error: OSError) -> str:
 
 
 def read_json(path: Path) -> dict[str, Any]:
+    """The one object in a JSON file. A key that is given twice must have one value."""
+
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         content: dict[str, Any] = {}
         for key, value in pairs:
@@ -95,6 +99,7 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    """The content of a TOML file."""
     try:
         return tomllib.loads(read_text(path))
     except (ValueError, RecursionError) as error:
@@ -140,7 +145,7 @@ def _by_column(
 
 
 def quoted(value: Any) -> str:
-    """For a message: cut short, however large the value is."""
+    """A value for a message: escaped, and cut short however large it is."""
     return reprlib.repr(value)[:120]
 
 
@@ -157,6 +162,7 @@ def as_number(value: Any) -> float:
 
 
 def as_boolean(value: Any) -> bool:
+    """True or false in any usual spelling. Raises ValueError, as `as_number` does."""
     word = str(value).strip().lower()
     if word not in ("true", "false", "1", "0", "yes", "no", "on", "off"):
         raise ValueError(f"is {quoted(value)}. Give true or false.")

@@ -40,7 +40,7 @@ _SIDES = {"L": "left", "LT": "left", "LEFT": "left", "R": "right", "RT": "right"
 
 @dataclass
 class Survey:
-    """A refusal is filed under its scan set, or under its session if no scan set could be named."""
+    """What a subject has. A refusal is filed under its scan set, or else under its session."""
 
     scan_sets: list[ScanSet] = field(default_factory=list)
     refused: dict[Entities, DataError] = field(default_factory=dict)
@@ -54,7 +54,7 @@ def find_scan_sets(
     protocol: ProtocolValues | None = None,
     derivatives: Sequence[Path] = (),
 ) -> list[ScanSet]:
-    """All or nothing: raises DataError with all of the subject's problems."""
+    """A subject's scan sets. If any is refused, raises DataError with all the problems."""
     found = survey(bids_dir, subject, selection, protocol, derivatives)
     if problems := [told for error in found.refused.values() for told in error.problems]:
         raise DataError(*dict.fromkeys(problems))
@@ -68,7 +68,10 @@ def survey(
     protocol: ProtocolValues | None = None,
     derivatives: Sequence[Path] = (),
 ) -> Survey:
-    """Raises NothingSelectedError, or DataError if all that was selected had to be passed over."""
+    """Find and check a subject's scan sets, by their names, sidecars and headers.
+
+    Raises NothingSelectedError, or DataError if all that was selected had to be passed over.
+    """
     layout, found = SubjectLayout(bids_dir, subject, selection), Survey()
     files = UserFiles(derivatives, layout)
     selected = {kind: layout.select(kind)[0] for kind in SUFFIXES}
@@ -135,8 +138,9 @@ def survey(
 def _hint(layout: SubjectLayout) -> str:
     if not layout.selection.sessions:
         return "Check the file names."
+    asked = ", ".join(layout.selection.sessions)
     known = ", ".join(list_labels(layout.folder, "ses")) or "none"
-    return f"--session-label asks for {', '.join(layout.selection.sessions)}, and its sessions are {known}."
+    return f"--session-label asks for {asked}, and its sessions are {known}."
 
 
 def _scan_set(

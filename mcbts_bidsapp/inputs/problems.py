@@ -14,12 +14,13 @@ class Problems:
         self._found: dict[str, tuple[str, dict[Path, None]]] = {}
 
     def add(self, path: Path | None, message: str, kind: str | None = None) -> None:
-        """`kind` names the fault, where its message differs from file to file."""
+        """Note a fault of a file. `kind` names it, where its message differs from file to file."""
         _, paths = self._found.setdefault(kind or message, (message, {}))
         if path:
             paths[path] = None
 
     def extend(self, other: "Problems") -> None:
+        """Take over another's messages."""
         for kind, (message, paths) in other._found.items():
             self._found.setdefault(kind, (message, {}))[1].update(paths)
 
@@ -34,6 +35,7 @@ class Problems:
 
     @property
     def paths(self) -> set[Path]:
+        """The files that the messages name."""
         return {path for _, paths in self._found.values() for path in paths}
 
     def __bool__(self) -> bool:
@@ -41,9 +43,11 @@ class Problems:
 
     @property
     def messages(self) -> tuple[str, ...]:
+        """One for each fault, starting with the first file that has it."""
         return tuple(_tell(list(paths), message) for message, paths in self._found.values())
 
     def raise_if_any(self) -> None:
+        """Raise a DataError with all the messages, if there are any."""
         if self:
             raise DataError(*self.messages)
 

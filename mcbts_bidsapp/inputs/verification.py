@@ -18,7 +18,10 @@ from .problems import Problems
 from .scans import BtsScan, Echo, ScanSet
 from .signals import load_b1_map, load_labels, load_magnitudes, phase_scale
 
-_FEWEST_CLIPPED = 10
+_FEWEST_CLIPPED = 10  # voxels at the highest value: fewer may be chance
+# Interpolation and filters leave a magnitude a little negative. Phase or a real part reaches this
+# share of its highest value below 0, in this share of its voxels.
+_NEGATIVE_REACH, _NEGATIVE_SHARE = 0.5, 0.1
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,7 @@ _Summaries = dict[Path, list[_Summary]]
 
 
 def verified(scan_set: ScanSet, threads: int = 1) -> ScanSet:
-    """With further warnings. Raises DataError."""
+    """The scan set with the warnings that its voxels give. Raises DataError if they are bad."""
     problems, warnings = Problems(), Problems()
     bts, spin_echo = scan_set.bts, scan_set.spin_echo
     trains = [files.echoes for files in (*bts.series, *bts.opposites)] if bts else []
@@ -92,7 +95,7 @@ def _of_part(echoes: Sequence[Echo], part: str, summaries: _Summaries) -> list[_
 def _check_magnitudes(train: list[_Summary], problems: Problems) -> None:
     brightest = max((each.highest for each in train), default=0)
     for index, image in enumerate(train):
-        if image.lowest < -0.5 * brightest and image.negative_share > 0.1:
+        if image.lowest < -_NEGATIVE_REACH * brightest and image.negative_share > _NEGATIVE_SHARE:
             problems.add(
                 image.path,
                 f"{image.negative_share:.0%} of its values are negative, down to "

@@ -38,6 +38,7 @@ class Arm:
 
     @property
     def is_spin_echo(self) -> bool:
+        """Whether its images are spin echoes."""
         return self.records[0].is_spin_echo
 
 
@@ -63,6 +64,7 @@ def drop_echoes_as_runs(records: list[Record], problems: Problems) -> list[Recor
 def bts_arms(
     records: list[Record], protocol: ProtocolValues | None, passed_over: Problems
 ) -> list[Arm]:
+    """A session's checked gradient-echo scans. Other images go to `passed_over`."""
     arms = []
     for record in records:
         settle_part(record)
@@ -106,6 +108,7 @@ def _bts_arm(records: list[Record], protocol: ProtocolValues | None, supplied: l
 def spin_echo_arms(
     records: list[Record], protocol: ProtocolValues | None, passed_over: Problems
 ) -> list[Arm]:
+    """A session's checked spin-echo scans, longest first. Short ones go to `passed_over`."""
     arms = []
     for record in records:
         settle_part(record)
@@ -127,7 +130,7 @@ def spin_echo_arms(
 
 
 def pair_arms(session: Entities, gradient: list[Arm], spin: list[Arm]) -> dict[Entities, list[Arm]]:
-    """Arms pair by run, and the rest in order. The gradient echo names the pair."""
+    """The arms of each scan set, by its name. They pair by run, and the rest in order."""
     pairs: list[list[Arm]] = []
     lone_gradient, lone_spin = list(gradient), list(spin)
     for arm in gradient:

@@ -24,7 +24,7 @@ _REMEDY = "Add it to the sidecar, or give it with --protocol."
 
 
 def assemble_bts(records: list[Record], problems: Problems, warnings: Problems) -> BtsScan | None:
-    """None where sidecars are unusable. B1+ may still have to come from a map."""
+    """One gradient-echo scan from its images, or None if its sidecars are unusable."""
     _check_position(records, warnings)
     for record in records:
         _check_values(record, warnings)
@@ -259,7 +259,7 @@ def _offset_pair(fitted: list[SeriesFiles], opposites: list[SeriesFiles]) -> Off
 
 
 def why_no_pair(records: list[Record], scan: BtsScan | None) -> str | None:
-    """None if there is an offset pair, or may be one once the sidecars are mended."""
+    """Why a scan cannot measure B1+. None if it can, or may once its sidecars are mended."""
     if says_before(records):
         return (
             f"{pulsed(records)[0].path}: B1+ cannot be found, since an ordinary MT scan does not "

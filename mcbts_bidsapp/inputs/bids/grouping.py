@@ -68,6 +68,7 @@ def separate_scans(
 
 
 def is_ordinary(scan: list[Record]) -> bool:
+    """Whether a scan is ordinary MT, and not MC BTS."""
     return says_before(scan) or not _looks_like_bts(scan)
 
 
@@ -157,10 +158,12 @@ def _shared_start(first: str, second: str) -> int:
 
 
 def main_acquisition(records: list[Record]) -> str | None:
+    """The acq label that most of a scan's images have."""
     return commonest(record.acquisition for record in records)
 
 
 def says_before(records: list[Record]) -> bool:
+    """Whether any pulsed image is said to have its pulse before the excitation."""
     return any(record.values.get("MTPulsePosition") == "BEFORE" for record in pulsed(records))
 
 
@@ -181,7 +184,7 @@ def _leaves_no_room(records: list[Record]) -> bool:
 
 
 def why_passed_over(records: list[Record]) -> str:
-    """With the lines of a protocol file that would let the scan be fitted."""
+    """Why these images are no scan to fit, with any protocol lines that would make them one."""
     if pulsed(records) in ([], records):
         lack = "no pulsed series" if not pulsed(records) else "no series without the pulse"
         return f"has {lack} (MTState) on its matrix and in its run, so it is no scan to fit."

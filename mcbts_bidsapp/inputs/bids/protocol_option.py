@@ -4,7 +4,7 @@ from collections import Counter
 from typing import Any
 
 from ...formats.text import quoted
-from ..settings.fields import PULSE_FIELDS, SEQUENCE_FIELDS, SPIN_ECHO_FIELDS, agree
+from ..settings.fields import PULSE_FIELDS, SEQUENCE_FIELDS, SPIN_ECHO_FIELDS, conflicts
 from ..settings.protocol_file import ProtocolValues
 from .grouping import says_before
 from .records import Record, grouped
@@ -24,17 +24,15 @@ def supply(records: list[Record], protocol: ProtocolValues) -> list[str]:
 
 
 def supply_spin_echo(records: list[Record], protocol: ProtocolValues) -> None:
+    """Complete the values of a spin-echo scan's records from the protocol's shared values."""
     for record in records:
         _merge(record, protocol.shared, protocol.source)
 
 
 def _series_for(record: Record, protocol: ProtocolValues) -> dict[str, Any] | None:
-    if not protocol.series:
-        return protocol.shared
-    candidates = [each for each in protocol.series if each["MTState"] == record.values["MTState"]]
     flips = sorted({each["FlipAngle"] for each in protocol.series})
     flip = record.values.get("FlipAngle") or _by_label(record, "flip", flips)
-    matching = [each for each in candidates if agree("FlipAngle", each["FlipAngle"], flip)]
+    matching = protocol.series_like(record.values | {"FlipAngle": flip})
     if not matching and flip is not None:
         record.complain(
             "FlipAngle",
@@ -42,7 +40,11 @@ def _series_for(record: Record, protocol: ProtocolValues) -> dict[str, Any] | No
             f"{'pulsed' if record.values['MTState'] else 'baseline'} series. Correct one of them.",
             "conflict",
         )
-    return min(matching, key=lambda given: len(_conflicts(record, given)), default=None)
+    return min(
+        matching,
+        key=lambda given: len(conflicts(record.values, _applicable(record, given))),
+        default=None,
+    )
 
 
 def _by_label(record: Record, entity: str, ascending: list[float]) -> float | None:
@@ -60,22 +62,8 @@ def _applicable(record: Record, given: dict[str, Any]) -> dict[str, Any]:
     return {name: given[name] for name in fields if name in given and name not in skipped}
 
 
-def _conflicts(record: Record, given: dict[str, Any]) -> dict[str, Any]:
-    def allowed(name: str, value: Any) -> list[Any]:
-        if name == "MTOffsetFrequency":
-            return [value, -value]
-        return list(value) if name == "EchoTime" else [value]
-
-    return {
-        name: value
-        for name, value in _applicable(record, given).items()
-        if name in record.values
-        and not any(agree(name, record.values[name], each) for each in allowed(name, value))
-    }
-
-
 def _merge(record: Record, given: dict[str, Any], source: str) -> set[str]:
-    for name, value in _conflicts(record, given).items():
+    for name, value in conflicts(record.values, _applicable(record, given)).items():
         record.complain(
             name,
             f"is {quoted(record.values[name])}, but --protocol {source} says {quoted(value)}. "

@@ -22,7 +22,7 @@ _PARTS = {"mag": "magnitude", "phase": "phase", "real": "real", "imag": "imagina
 
 @dataclass(eq=False)
 class Record:
-    """Its problems count only if the image is used: an unrelated scan may be as it likes."""
+    """One volume of a file. Its problems count only if it is used in a scan."""
 
     path: Path
     labels: dict[str, str]
@@ -39,23 +39,28 @@ class Record:
 
     @property
     def grid(self) -> Grid | None:
+        """None if the header is damaged."""
         return self.header.grid if self.header else None
 
     @property
     def is_spin_echo(self) -> bool:
+        """Whether it is named as a multi-echo spin echo."""
         return self.labels["suffix"] == "MESE"
 
     @property
     def acquisition(self) -> str | None:
+        """The acq label."""
         return self.labels.get("acq")
 
     @property
     def run(self) -> int | str | None:
+        """The run label, as a number if it is one."""
         label = self.labels.get("run")
         return int(label) if label and label.isdecimal() else label
 
     @property
     def part(self) -> str:
+        """mag, phase, real or imag."""
         return self.labels.get("part", "mag")
 
     def source_of(self, name: str) -> Path:
@@ -64,6 +69,7 @@ class Record:
         return self.origins.get(name, own)
 
     def complain(self, name: str, message: str, kind: str = "") -> None:
+        """Note a problem with a sidecar field, which is then unusable."""
         self.unusable.add(name)
         self.problems.add(self.source_of(name), f"{name} {message}", kind and f"{name} {kind}")
 
@@ -73,7 +79,7 @@ class Record:
 
 
 def read_records(path: Path, layout: SubjectLayout, fields: Collection[str]) -> list[Record]:
-    """One for each volume of the file."""
+    """A record for each volume of a file, with these sidecar `fields` parsed."""
     record = Record(path, labels_of(path), layout.session_of(path))
     with record.problems.collecting():
         record.header = read_header(path)
@@ -143,16 +149,18 @@ def _parse_fields(record: Record, fields: Collection[str]) -> None:
 
 
 def pulsed(records: list[Record]) -> list[Record]:
+    """The records of images with the off-resonance pulse."""
     return [record for record in records if record.values.get("MTState")]
 
 
 def first_echo(records: list[Record]) -> float:
-    """0 if no record has an echo time."""
+    """The earliest echo time in seconds, or 0 if no record has one."""
     times = (each.values["EchoTime"] for each in records if "EchoTime" in each.values)
     return float(min(times, default=0))
 
 
 def grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:
+    """The items by their key, both in the order of first appearance."""
     groups: dict[Key, list[Item]] = {}
     for item in items:
         groups.setdefault(key(item), []).append(item)
@@ -160,6 +168,7 @@ def grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list
 
 
 def commonest(values: Iterable[Key]) -> Key:
+    """The most frequent value; of several such, the first."""
     return Counter(values).most_common(1)[0][0]
 
 
@@ -176,6 +185,7 @@ def snap_rounding(records: list[Record]) -> None:
 
 
 def check_echo_times_differ(records: list[Record]) -> None:
+    """Refuse a series whose echoes all have one EchoTime."""
     for train in grouped(records, lambda record: record.without("echo")).values():
         times = {record.values.get("EchoTime") for record in train}
         echoes = {record.labels.get("echo") for record in train}
@@ -190,6 +200,7 @@ def check_echo_times_differ(records: list[Record]) -> None:
 
 
 def check_grids_match(records: list[Record], problems: Problems) -> None:
+    """Note each image whose voxels do not coincide with those of the rest."""
     placed = [(record.path, record.grid) for record in records if record.grid]
     if not placed:
         return

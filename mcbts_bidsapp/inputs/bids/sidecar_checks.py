@@ -2,31 +2,20 @@
 
 import math
 import re
-from contextlib import suppress
 from typing import Any
 
-from ...formats.text import as_boolean, as_number, quoted
+from ...formats.text import quoted
+from .. import headers
+from ..headers import flag, number, words
 from ..problems import Problems
 from .records import Record, commonest, grouped
 
-# ImageType may hold a letter for the whole series and then a word for this image.
-_PART_WORDS = {"MAGNITUDE": "mag", "PHASE": "phase", "REAL": "real", "IMAGINARY": "imag"}
-_PART_LETTERS = {"M": "mag", "P": "phase", "R": "real", "I": "imag"}
-_COMPUTED = {
-    "MIP",
-    "MNIP",
-    "MINIP",
-    "PROJECTION",
-    "SUB",
-    "SWI",
-    "MAP",
-    "FIELDMAPHZ",
-    "WATER",
-    "FAT",
-}
 _MHZ_PER_TESLA = 42.577
+_OTHER_NUCLEUS = 0.1  # relative: a field strength is rounded by less than this
+_OTHER_SPACING = 0.02  # relative: a slice spacing is rounded by less than this
 
 _SENSITIVITY = "The receive field or gain then differs, which biases every map."
+_TRANSMIT = "The transmitter was adjusted again, so one B1+ does not serve all."
 _NOISE = "The fit takes noise and sharpness to be alike in all."
 _PLACE = "Their voxels may then not coincide."
 # By field: the relative difference that counts as none, and what a larger one does.
@@ -39,7 +28,8 @@ _ALIKE = {
     "CoilCombinationMethod": (0, _SENSITIVITY),
     "MatrixCoilMode": (0, _SENSITIVITY),
     "ReceiveGain": (0, _SENSITIVITY),
-    "TxRefAmp": (0.01, "The transmitter was adjusted again, so one B1+ does not serve all."),
+    "TxRefAmp": (0.01, _TRANSMIT),
+    "TransmitGain": (0, _TRANSMIT),
     "ShimSetting": (0, "The scanner shimmed again, so one B0 and T2* do not serve all."),
     "NumberOfAverages": (0.01, _NOISE),
     "PixelBandwidth": (0.05, _NOISE),
@@ -53,55 +43,33 @@ _ALIKE = {
     "InPlanePhaseEncodingDirectionDICOM": (0, _PLACE),
     "PatientPosition": (0, _PLACE),
 }
-# Words of ImageType or ScanOptions that all images of a scan must have, or none.
-_NORMALISED = r"NORM|PURE|SCIC|CLEAR"
+# The scanner's processing, which all images of a scan should have, or none.
 _PROCESSED = {
-    r"DIS[23]D": ("distortion correction", _PLACE),
-    r"FM\d?|FIL|FILTERED": ("an image filter", _NOISE),
+    headers.DISTORTION_CORRECTED: ("distortion correction", _PLACE),
+    headers.FILTERED: ("an image filter", _NOISE),
 }
 
 
-def _words(record: Record, *fields: str) -> set[str]:
-    given = (record.metadata.get(name, "") for name in fields)
-    return {word for value in given for word in re.findall(r"[A-Z0-9]+", str(value).upper())}
-
-
-def _number(record: Record, name: str) -> float | None:
-    with suppress(ValueError):
-        return as_number(record.metadata.get(name))
-    return None
-
-
-def _flag(record: Record, name: str) -> bool | None:
-    with suppress(ValueError):
-        return as_boolean(record.metadata.get(name))
-    return None
-
-
 def settle_part(record: Record) -> None:
-    """ImageType decides where the name is silent, and may not contradict the name."""
-    fields = ("ImageType", "ComplexImageComponent")
-    words = _words(record, *fields)
-    stated = {_PART_WORDS[word] for word in words & _PART_WORDS.keys()} or {
-        _PART_LETTERS[word] for word in words & _PART_LETTERS.keys()
-    }
+    """Let ImageType decide an image's part where its name is silent. They may not disagree."""
+    stated = headers.stated_parts(record.metadata)
     if not stated or record.part in stated:
         return
     if "part" not in record.labels and len(stated) == 1:
         record.labels = record.labels | {"part": stated.pop()}
         return
+    fields = ("ImageType", "ImageTypeText", "ComplexImageComponent")
     field = next(name for name in fields if name in record.metadata)
     told = f"says that this is part-{min(stated)}, but it is named as part-{record.part}."
     if record.part == "mag":
         record.complain(field, f"{told} Correct the one that is wrong.", "part")
     else:  # sidecars are often copied from the magnitude to parts that were made offline
-        record.warnings.add(
-            record.source_of(field), f"{field} {told} The name is trusted: check it."
-        )
+        told = f"{field} {told} The name is trusted: check it."
+        record.warnings.add(record.source_of(field), told)
 
 
 def check_sidecars(records: list[Record], problems: Problems, warnings: Problems) -> None:
-    """For the images of one scan."""
+    """Compare one scan's sidecars with the model and with each other, and set their scales."""
     for record in records:
         for field, message in _beyond_model(record).items():
             warnings.add(record.source_of(field), f"{field} {message}")
@@ -122,88 +90,96 @@ def check_sidecars(records: list[Record], problems: Problems, warnings: Problems
 
 def _beyond_model(record: Record) -> dict[str, str]:
     """By field, where it describes a scan that the model does not, or contradicts another."""
-    found, sequence = {}, _words(record, "ScanningSequence")
-    options, kinds = _words(record, "ScanOptions"), _words(record, "ImageType", "ImageTypeText")
+    found, sequence = {}, words(record.metadata, "ScanningSequence")
     own, other = ("SE", "GR") if record.is_spin_echo else ("GR", "SE")
     if other in sequence and own not in sequence and not (record.is_spin_echo and "EP" in sequence):
         found["ScanningSequence"] = f"is {other}, but the name says that it is {own}. Check which."
-    harmless = {"MAP"} if record.part == "phase" else set()  # Philips calls phase a PHASE MAP
-    if computed := sorted(kinds & _COMPUTED - harmless):
-        found["ImageType"] = f"has {computed[0]}: this is a computed image. Export the originals."
-    if "IR" in sequence or (_number(record, "InversionTime") or 0) > 0:
+    if computed := headers.computed_as(record.metadata):
+        found["ImageType"] = f"has {computed}: this is a computed image. Export the originals."
+    if "IR" in sequence or (number(record.metadata, "InversionTime") or 0) > 0:
         found["InversionTime"] = "or ScanningSequence tells of an inversion, which the model lacks."
     if "ce" in record.labels or "ContrastBolusIngredient" in record.metadata:
         found["ContrastBolusIngredient"] = "or the ce label tells of an agent that shortens T1."
-    if _flag(record, "VariableFlipAngleFlag"):
+    if flag(record.metadata, "VariableFlipAngleFlag"):
         found["VariableFlipAngleFlag"] = "is set, but the model has one angle throughout a series."
-    tesla, frequency = (_number(record, n) for n in ("MagneticFieldStrength", "ImagingFrequency"))
-    if tesla and frequency and not math.isclose(frequency, tesla * _MHZ_PER_TESLA, rel_tol=0.1):
+    tesla, frequency = (
+        number(record.metadata, n) for n in ("MagneticFieldStrength", "ImagingFrequency")
+    )
+    if (
+        tesla
+        and frequency
+        and not math.isclose(frequency, tesla * _MHZ_PER_TESLA, rel_tol=_OTHER_NUCLEUS)
+    ):
         found["ImagingFrequency"] = "is not that of protons at MagneticFieldStrength. Check both."
-    slices = [_number(record, name) for name in ("SpacingBetweenSlices", "SliceThickness")]
+    slices = [number(record.metadata, name) for name in ("SpacingBetweenSlices", "SliceThickness")]
     if slices[0] and (grid := record.grid):
         sizes = ((size, stated) for size in grid.voxel_size for stated in slices if stated)
-        if not any(math.isclose(*pair, rel_tol=0.02) for pair in sizes):
+        if not any(math.isclose(*pair, rel_tol=_OTHER_SPACING) for pair in sizes):
             found["SpacingBetweenSlices"] = (
                 f"is {slices[0]:g} mm, which is no voxel size of the image. Was it resampled, or "
                 "its header rescaled?"
             )
-    return found if record.is_spin_echo else found | _beyond_steady_state(record, options)
+    return found if record.is_spin_echo else found | _beyond_steady_state(record)
 
 
-def _beyond_steady_state(record: Record, options: set[str]) -> dict[str, str]:
+def _beyond_steady_state(record: Record) -> dict[str, str]:
     found = {}
-    if _words(record, "MRAcquisitionType") == {"2D"}:
+    if words(record.metadata, "MRAcquisitionType") == {"2D"}:
         found["MRAcquisitionType"] = (
             "is 2D, but the model has one flip angle across a voxel. The slice profile, and the "
             "pulses of other slices, bias T1 and the fractions."
         )
-    if (_number(record, "MTNumberOfPulses") or 1) > 1 and record.values.get("MTState"):
+    if (number(record.metadata, "MTNumberOfPulses") or 1) > 1 and record.values.get("MTState"):
         found["MTNumberOfPulses"] = "is over 1, but the model has one pulse in each repetition."
-    if any(re.fullmatch(r"FS|SFS|SAT\d?|SPIR|SPAIR", word) for word in options):
+    if any(
+        re.fullmatch(r"FS|SFS|SAT\d?|SPIR|SPAIR", word)
+        for word in words(record.metadata, "ScanOptions")
+    ):
         found["ScanOptions"] = (
             "tells of fat or regional saturation. Its pulses also saturate the restricted pool, "
             "which the model does not know."
         )
-    with_mt = "MT" in options or "MTC" in _words(record, "SequenceVariant")
-    if with_mt and record.values.get("MTState") is False:
+    if headers.has_mt_option(record.metadata) and record.values.get("MTState") is False:
         found["MTState"] = "is false, but ScanOptions or SequenceVariant tells of an MT pulse."
     return found
 
 
 def _undo_display_scaling(records: list[Record], warnings: Problems) -> None:
-    """Philips scales each series for display. Dividing by both slopes gives the true value."""
-    flag = "UsePhilipsFloatNotDisplayScaling"
-    factors = {}
-    for record in records:
-        rescale, scale = (_number(record, f"Philips{kind}Slope") for kind in ("Rescale", "Scale"))
-        if _flag(record, flag):
-            factors[record] = 1.0
-        elif _flag(record, flag) is False and scale and 1e-15 < (rescale or 1) * scale < 1e15:
-            factors[record] = 1 / ((rescale or 1) * scale)
+    """Philips scales each series for display. Its floating-point values hold across series."""
+    factors = {
+        each: factor for each in records if (factor := headers.philips_factor(each.metadata))
+    }
+    slopes = {
+        tuple(number(each.metadata, f"Philips{kind}Slope") for kind in ("Rescale", "Scale"))
+        for each in records
+    }
+    # A spin-echo train is one series, and so has one scale.
+    is_philips = any(headers.is_made_by(each.metadata, "Philips") for each in records)
+    unknown = len(slopes - {(None, None)}) > 1 or (is_philips and not records[0].is_spin_echo)
     if records and len(factors) == len(records):
         usual = commonest(factors.values())
         for record, factor in factors.items():
             record.scale = factor / usual
-    elif set(factors.values()) - {1.0} or (
-        not factors and len({_number(each, "PhilipsScaleSlope") for each in records} - {None}) > 1
-    ):
+    elif unknown or set(factors.values()) - {1.0}:
+        name = headers.PHILIPS_FLOAT_FLAG
         warnings.add(
-            next(each for each in records if each not in factors).source_of(flag),
-            f"lacks {flag} or PhilipsScaleSlope, so Philips' scaling of each series cannot be "
-            "undone, and may bias every map. Convert all series again, with dcm2niix -p y.",
+            next(each for each in records if each not in factors).source_of(name),
+            f"lacks {name} or PhilipsScaleSlope, so Philips' scaling of each series cannot be "
+            "undone, and may bias every map. Convert all series again with dcm2niix -p y, from "
+            "DICOM that has its private tags.",
         )
 
 
 def _compare_processing(records: list[Record], problems: Problems, warnings: Problems) -> None:
-    fields = ("ImageType", "ImageTypeText", "ScanOptions")
-    words = {each: _words(each, *fields) for each in records if "ImageType" in each.metadata}
+    typed = (each for each in records if "ImageType" in each.metadata)
+    applied = {each: headers.processing(each.metadata) for each in typed}
 
     def having(pattern: str) -> list[Record]:
         """Empty unless some have it and some do not."""
-        some = [each for each in words if any(re.fullmatch(pattern, w) for w in words[each])]
-        return some if len(some) < len(words) else []
+        some = [each for each in applied if any(re.fullmatch(pattern, w) for w in applied[each])]
+        return some if len(some) < len(applied) else []
 
-    for record in having(_NORMALISED):
+    for record in having(headers.NORMALISED):
         problems.add(
             record.source_of("ImageType"),
             "ImageType says that its intensity is normalised (NORM), and other images of its scan "
@@ -221,7 +197,7 @@ def _compare_values(
     records: list[Record], name: str, tolerance: float, consequence: str, warnings: Problems
 ) -> None:
     def value_of(record: Record) -> Any:
-        number = _number(record, name)
+        number = number(record.metadata, name)
         return str(record.metadata[name]).strip().lower() if number is None else number
 
     by_value = grouped((each for each in records if name in each.metadata), value_of)

@@ -6,15 +6,16 @@ import numpy as np
 
 from ..problems import Problems
 from ..scans import SpinEchoScan
-from ..settings.fields import PROFILES, SLICE_FIELDS, SPIN_ECHO_FIELDS
+from ..settings.fields import PROFILES, QUANTITIES, SLICE_FIELDS, SPIN_ECHO_FIELDS
 from .records import Record, check_grids_match, gather_echoes
 
-_SPACING_TOLERANCE = 0.02
+_SPACING_TOLERANCE = 0.02  # relative; beyond it the echo pathways no longer coincide
 
 
 def assemble_spin_echo(
     records: list[Record], problems: Problems, warnings: Problems
 ) -> SpinEchoScan | None:
+    """One evenly spaced echo train from its images, or None if its sidecars are unusable."""
     for record in records:
         if "EchoTime" not in record.values and not record.unusable:
             record.complain("EchoTime", "is missing. Add it to the sidecar, in seconds.")
@@ -34,7 +35,7 @@ def assemble_spin_echo(
     typical = float(np.median(steps))
     numbers = np.cumsum([1, *np.maximum(np.rint(steps / typical), 1)]).astype(int)
     spacing = float((times[-1] - times[0]) / (numbers[-1] - 1))
-    tolerance = _SPACING_TOLERANCE * typical + 6e-5
+    tolerance = _SPACING_TOLERANCE * typical + QUANTITIES["EchoTime"].rounding
     uneven = np.abs(steps - np.diff(numbers) * typical) > tolerance
     absent = sorted(set(range(1, numbers[-1])) - set(numbers))
     if len(absent) > max(_gaps_in_labels(records), 1):  # a longer spacing, not lost files
@@ -93,7 +94,7 @@ def _shared_values(records: list[Record], problems: Problems) -> dict[str, Any]:
 
 
 def count_echoes(records: list[Record]) -> int:
-    """A file whose volumes have no times counts for all of them."""
+    """How many echoes a spin-echo scan has, counting volumes that have no EchoTime."""
     whole = (each.header.volumes for each in records if each.header and each.volume is None)
     return max(len({record.without("part") for record in records}), *whole, 0)
 

@@ -1,6 +1,7 @@
 """The sequence values that sidecars and protocol files give: their units and plausible ranges."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,14 +11,13 @@ from ...physics.protocol import PULSE_POSITIONS
 
 @dataclass(frozen=True)
 class Quantity:
+    """A numerical field: its unit and plausible range."""
+
     unit: str
     lowest: float
     highest: float
     slip: str  # the usual mistake
     rounding: float  # two files that differ by no more than this mean the same value
-
-    def agree(self, first: float, second: float) -> bool:
-        return math.isclose(first, second, rel_tol=1e-3, abs_tol=self.rounding)
 
 
 _IN_MS = "divide milliseconds by 1000"
@@ -123,5 +123,22 @@ def _profile(value: Any) -> tuple[float, ...]:
 def agree(name: str, first: Any, second: Any) -> bool:
     """Whether two values are the same but for rounding. None is a value like any other."""
     if name in QUANTITIES and first is not None and second is not None:
-        return QUANTITIES[name].agree(first, second)
+        return math.isclose(first, second, rel_tol=1e-3, abs_tol=QUANTITIES[name].rounding)
     return bool(first == second)
+
+
+def conflicts(values: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of a protocol's `given` values that an image's or a series' `values` contradict.
+
+    The offset is compared without its sign. Each EchoTime must be among those given.
+    """
+
+    def is_allowed(name: str, value: Any) -> bool:
+        if name == "MTOffsetFrequency":
+            return agree(name, abs(value), abs(given[name]))
+        if name != "EchoTime":
+            return agree(name, value, given[name])
+        times = value if isinstance(value, list | tuple) else [value]
+        return all(any(agree(name, time, each) for each in given[name]) for time in times)
+
+    return {n: given[n] for n in given if n in values and not is_allowed(n, values[n])}

@@ -16,7 +16,7 @@ from ...physics.protocol import (
     Pulse,
     Series,
 )
-from .fields import SEQUENCE_FIELDS, SPIN_ECHO_FIELDS, parse_field
+from .fields import SEQUENCE_FIELDS, SPIN_ECHO_FIELDS, agree, parse_field
 
 FORMAT_VERSION = 1
 _KEYS = tuple(dict.fromkeys(SEQUENCE_FIELDS + SPIN_ECHO_FIELDS))
@@ -36,10 +36,21 @@ class ProtocolValues:
 
     @property
     def is_ordinary(self) -> bool:
+        """Whether it describes an ordinary MT scan, whose pulse precedes the excitation."""
         return any(each.get("MTPulsePosition") == "BEFORE" for each in (self.shared, *self.series))
+
+    def series_like(self, values: dict[str, Any]) -> list[dict[str, Any]]:
+        """The series with this MTState and FlipAngle; the shared values if it lists no series."""
+        fields = ("MTState", "FlipAngle")
+        return (
+            [each for each in self.series if all(agree(n, each[n], values.get(n)) for n in fields)]
+            if self.series
+            else [self.shared]
+        )
 
 
 def read_protocol_values(name_or_path: str) -> ProtocolValues:
+    """The values that a preset or a protocol file gives. They need not be complete."""
     if name_or_path in PRESETS:
         series = [sidecar_values(each) for each in Protocol.preset(name_or_path).series]
         for values in series:
@@ -107,7 +118,7 @@ def read_protocol(name_or_path: str) -> Protocol:
 
 
 def series_from(values: dict[str, Any]) -> Series:
-    """From values by sidecar field, with EchoTime a list."""
+    """A series from its values by sidecar field, in which EchoTime is a list."""
     pulse = None
     if values["MTState"]:
         peak = values.get("MTPulseB1Peak")
@@ -133,7 +144,7 @@ def series_from(values: dict[str, Any]) -> Series:
 
 
 def sidecar_values(series: Series) -> dict[str, Any]:
-    """The inverse of `series_from`."""
+    """A series' values by sidecar field, in which EchoTime is a list."""
     values: dict[str, Any] = {
         "FlipAngle": series.flip_angle,
         "MTState": series.pulse is not None,
@@ -152,6 +163,7 @@ def sidecar_values(series: Series) -> dict[str, Any]:
 
 
 def format_protocol(protocol: Protocol) -> str:
+    """The text of a protocol file that `read_protocol` reads back."""
     lines = ["# Seconds, hertz, degrees and microtesla.", f"format_version = {FORMAT_VERSION}"]
     for series in protocol.series:
         lines += ["", "[[series]]"]
