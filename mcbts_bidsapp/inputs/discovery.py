@@ -20,13 +20,13 @@ from .bids.layout import (
     list_labels,
     stem_of,
 )
-from .bids.records import Record, read_records
+from .bids.records import ImageRecord, read_records
 from .problems import Problems
 from .scans import Entities, ScanSet
 from .settings.fields import SEQUENCE_FIELDS, SPIN_ECHO_FIELDS
 from .settings.protocol_file import ProtocolValues
 from .supplied.companions import with_b1_map, with_masks
-from .supplied.matching import OWN_SPACES, Target
+from .supplied.matching import OWN_SPACES, Recipient
 from .supplied.user_files import UserFiles
 
 log = logging.getLogger(__name__)
@@ -39,7 +39,7 @@ _SIDES = {"L": "left", "LT": "left", "LEFT": "left", "R": "right", "RT": "right"
 
 
 @dataclass
-class Survey:
+class Discovery:
     """What a subject has. A refusal is filed under its scan set, or else under its session."""
 
     scan_sets: list[ScanSet] = field(default_factory=list)
@@ -67,12 +67,12 @@ def survey(
     selection: Selection | None = None,
     protocol: ProtocolValues | None = None,
     derivatives: Sequence[Path] = (),
-) -> Survey:
+) -> Discovery:
     """Find and check a subject's scan sets, by their names, sidecars and headers.
 
     Raises NothingSelectedError, or DataError if all that was selected had to be passed over.
     """
-    layout, found = SubjectLayout(bids_dir, subject, selection), Survey()
+    layout, found = SubjectLayout(bids_dir, subject, selection), Discovery()
     files = UserFiles(derivatives, layout)
     selected = {kind: layout.select(kind)[0] for kind in SUFFIXES}
     wrong_names, passed_over = _misnamed(layout), Problems()
@@ -101,7 +101,7 @@ def survey(
         )
         for entities, arms in named.items():
             images = [record.path for arm in arms for record in arm.records]
-            target = Target(entities, images, len(list_labels(layout.folder, "ses")) > 1)
+            target = Recipient(entities, images, len(list_labels(layout.folder, "ses")) > 1)
             faults = Problems()
             faults.extend(problems)  # or what is left of a misfiled scan would be fitted
             scan_set = _scan_set(target, arms, files, selected["b1"], faults, warnings)
@@ -144,7 +144,7 @@ def _hint(layout: SubjectLayout) -> str:
 
 
 def _scan_set(
-    target: Target,
+    target: Recipient,
     arms: list[Arm],
     files: UserFiles,
     b1_maps: Sequence[Path],
@@ -168,18 +168,18 @@ def _scan_set(
     return with_masks(scan_set, files, target, problems)
 
 
-def _words(records: list[Record], *fields: str) -> list[list[str]]:
+def _words(records: list[ImageRecord], *fields: str) -> list[list[str]]:
     given = (record.metadata.get(name) for name in fields for record in records)
     return [re.findall("[A-Z]+", str(value).upper()) for value in given if value]
 
 
-def _anatomy(records: list[Record]) -> str | None:
+def _anatomy(records: list[ImageRecord]) -> str | None:
     if not (named := _words(records, "BodyPart", "BodyPartExamined")):  # dcm2niix has written both
         return None
     return _BODY_PARTS.get("".join(word for word in named[0] if word not in _SIDES), "other")
 
 
-def _side(records: list[Record]) -> str | None:
+def _side(records: list[ImageRecord]) -> str | None:
     """None also where the sidecars disagree."""
     fields = ("Laterality", "ImageLaterality", "BodyPartDetails", "BodyPart", "BodyPartExamined")
     sides = {_SIDES[word] for words in _words(records, *fields) for word in words if word in _SIDES}

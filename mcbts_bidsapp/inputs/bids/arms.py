@@ -19,7 +19,7 @@ from .grouping import (
     why_passed_over,
 )
 from .protocol_option import supply, supply_spin_echo
-from .records import Record, check_echo_times_differ, grouped, snap_rounding
+from .records import ImageRecord, check_echo_times_differ, grouped, snap_rounding
 from .sidecar_checks import check_sidecars, settle_part
 from .spin_echo import assemble_spin_echo, count_echoes
 
@@ -30,7 +30,7 @@ _TOO_SHORT = f"has too few spin echoes (EchoTime) for a T2 spectrum, which needs
 class Arm:
     """One gradient-echo or spin-echo scan on its way into a scan set."""
 
-    records: list[Record]
+    records: list[ImageRecord]
     bts: BtsScan | None = None
     spin_echo: SpinEchoScan | None = None
     problems: Problems = field(default_factory=Problems)
@@ -42,7 +42,7 @@ class Arm:
         return self.records[0].is_spin_echo
 
 
-def drop_echoes_as_runs(records: list[Record], problems: Problems) -> list[Record]:
+def drop_echoes_as_runs(records: list[ImageRecord], problems: Problems) -> list[ImageRecord]:
     """Refuse series of which each run holds another single echo, and return the other images."""
     kept = []
     for series in grouped(records, lambda record: record.without("run", "echo")).values():
@@ -62,7 +62,7 @@ def drop_echoes_as_runs(records: list[Record], problems: Problems) -> list[Recor
 
 
 def bts_arms(
-    records: list[Record], protocol: ProtocolValues | None, passed_over: Problems
+    records: list[ImageRecord], protocol: ProtocolValues | None, passed_over: Problems
 ) -> list[Arm]:
     """A session's checked gradient-echo scans. Other images go to `passed_over`."""
     arms = []
@@ -88,7 +88,9 @@ def bts_arms(
     return arms
 
 
-def _bts_arm(records: list[Record], protocol: ProtocolValues | None, supplied: list[str]) -> Arm:
+def _bts_arm(
+    records: list[ImageRecord], protocol: ProtocolValues | None, supplied: list[str]
+) -> Arm:
     arm = Arm(records)
     check_sidecars(records, arm.problems, arm.warnings)
     arm.bts = assemble_bts(records, arm.problems, arm.warnings)
@@ -106,7 +108,7 @@ def _bts_arm(records: list[Record], protocol: ProtocolValues | None, supplied: l
 
 
 def spin_echo_arms(
-    records: list[Record], protocol: ProtocolValues | None, passed_over: Problems
+    records: list[ImageRecord], protocol: ProtocolValues | None, passed_over: Problems
 ) -> list[Arm]:
     """A session's checked spin-echo scans, longest first. Short ones go to `passed_over`."""
     arms = []

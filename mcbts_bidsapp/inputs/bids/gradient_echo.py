@@ -17,13 +17,15 @@ from ..problems import Problems
 from ..scans import BtsScan, Echo, OffsetPair, SeriesFiles
 from ..settings.protocol_file import ENOUGH_SERIES, series_from
 from .grouping import is_delayed, says_before, series_key
-from .records import Record, check_grids_match, gather_echoes, grouped, pulsed
+from .records import ImageRecord, check_grids_match, gather_echoes, grouped, pulsed
 
 _FIELD_OF_PRIORS = (2.8, 3.2)  # T: a scanner that is sold as 3 T may have 2.89
 _REMEDY = "Add it to the sidecar, or give it with --protocol."
 
 
-def assemble_bts(records: list[Record], problems: Problems, warnings: Problems) -> BtsScan | None:
+def assemble_bts(
+    records: list[ImageRecord], problems: Problems, warnings: Problems
+) -> BtsScan | None:
     """One gradient-echo scan from its images, or None if its sidecars are unusable."""
     _check_position(records, warnings)
     for record in records:
@@ -51,7 +53,7 @@ def assemble_bts(records: list[Record], problems: Problems, warnings: Problems) 
     )
 
 
-def _assumptions(records: list[Record]) -> tuple[str, ...]:
+def _assumptions(records: list[ImageRecord]) -> tuple[str, ...]:
     defaults = {
         "ExcitationPulseDuration": (records, DEFAULT_EXCITATION_DURATION),
         "MTPulseGap": (pulsed(records) if says_before(records) else [], DEFAULT_PULSE_GAP),
@@ -63,7 +65,7 @@ def _assumptions(records: list[Record]) -> tuple[str, ...]:
     )
 
 
-def _check_position(records: list[Record], warnings: Problems) -> None:
+def _check_position(records: list[ImageRecord], warnings: Problems) -> None:
     if not says_before(records):
         return
     for record in pulsed(records):
@@ -81,7 +83,7 @@ def _check_position(records: list[Record], warnings: Problems) -> None:
         )
 
 
-def _check_values(record: Record, warnings: Problems) -> None:
+def _check_values(record: ImageRecord, warnings: Problems) -> None:
     values = record.values
     needed = ["EchoTime", "FlipAngle", "RepetitionTimeExcitation", "MTState"]
     if values.get("MTState"):
@@ -121,7 +123,7 @@ def _check_values(record: Record, warnings: Problems) -> None:
             )
 
 
-def _check_amplitude(record: Record, warnings: Problems) -> None:
+def _check_amplitude(record: ImageRecord, warnings: Problems) -> None:
     rms, peak = record.values.get("MTPulseB1RMS"), record.values.get("MTPulseB1Peak")
     if {"MTPulseB1RMS", "MTPulseB1Peak"} & record.unusable:
         return
@@ -138,7 +140,7 @@ def _check_amplitude(record: Record, warnings: Problems) -> None:
         record.complain("MTPulseB1RMS", f"(the pulse's amplitude in µT) is missing{why}. {_REMEDY}")
 
 
-def _series(records: list[Record], usual: Grid, problems: Problems) -> SeriesFiles | None:
+def _series(records: list[ImageRecord], usual: Grid, problems: Problems) -> SeriesFiles | None:
     """`usual` stands in for the grid of a damaged image, so that the other checks can go on."""
     echoes = gather_echoes(records, problems)
     if not echoes:
@@ -155,7 +157,7 @@ def _series(records: list[Record], usual: Grid, problems: Problems) -> SeriesFil
     return SeriesFiles(series, tuple(echoes.values()), first.grid or usual)
 
 
-def _spoiling(record: Record) -> dict[str, float]:
+def _spoiling(record: ImageRecord) -> dict[str, float]:
     """What SpoilingState and SpoilingType imply, where the sidecar gives no increment."""
     state, kind = (
         str(record.metadata.get(name)).strip().upper() for name in ("SpoilingState", "SpoilingType")
@@ -163,7 +165,7 @@ def _spoiling(record: Record) -> dict[str, float]:
     return {"SpoilingRFPhaseIncrement": 0.0} if state == "FALSE" or kind == "GRADIENT" else {}
 
 
-def _check_enough(fitted: list[SeriesFiles], example: Record, problems: Problems) -> None:
+def _check_enough(fitted: list[SeriesFiles], example: ImageRecord, problems: Problems) -> None:
     series = [files.series for files in fitted]
     if not (series and Protocol(tuple(series)).can_be_fitted):
         problems.add(
@@ -201,7 +203,7 @@ def _warn_of_series(everything: list[SeriesFiles], warnings: Problems) -> None:
             )
 
 
-def _field_strength(records: list[Record], warnings: Problems) -> float | None:
+def _field_strength(records: list[ImageRecord], warnings: Problems) -> float | None:
     for record in records:
         if tesla := record.values.get("MagneticFieldStrength"):
             if not _FIELD_OF_PRIORS[0] <= tesla <= _FIELD_OF_PRIORS[1]:
@@ -258,7 +260,7 @@ def _offset_pair(fitted: list[SeriesFiles], opposites: list[SeriesFiles]) -> Off
     return max(pairs, key=merit, default=None)
 
 
-def why_no_pair(records: list[Record], scan: BtsScan | None) -> str | None:
+def why_no_pair(records: list[ImageRecord], scan: BtsScan | None) -> str | None:
     """Why a scan cannot measure B1+. None if it can, or may once its sidecars are mended."""
     if says_before(records):
         return (

@@ -7,7 +7,7 @@ if a sidecar or a protocol file says so.
 from itertools import takewhile
 
 from ...formats.images import same_matrix
-from .records import Record, commonest, first_echo, grouped, pulsed
+from .records import ImageRecord, commonest, first_echo, grouped, pulsed
 
 # MC BTS plays its pulse before the readout, which delays the first echo by at least this (s).
 _LEAST_DELAY = 0.002
@@ -17,7 +17,7 @@ _IDENTITY = ("MTState", "FlipAngle", "RepetitionTimeExcitation")
 _PULSE_IDENTITY = ("MTOffsetFrequency", "MTPulseDuration", "MTPulseB1RMS", "MTPulseB1Peak")
 
 
-def settle_pulse_state(record: Record) -> None:
+def settle_pulse_state(record: ImageRecord) -> None:
     """MTState decides, or else the mt entity. They may not disagree."""
     named = {"on": True, "off": False}.get(record.labels.get("mt", ""))
     stated = record.values.get("MTState")
@@ -31,27 +31,27 @@ def settle_pulse_state(record: Record) -> None:
         )
 
 
-def series_key(record: Record) -> tuple[object, ...]:
+def series_key(record: ImageRecord) -> tuple[object, ...]:
     """The values that tell one series from another."""
     names = _IDENTITY + (_PULSE_IDENTITY if record.values.get("MTState") else ())
     return tuple(record.values.get(name) for name in names)
 
 
 def separate_scans(
-    records: list[Record], described_elsewhere: bool
-) -> tuple[list[list[Record]], list[list[Record]]]:
+    records: list[ImageRecord], described_elsewhere: bool
+) -> tuple[list[list[ImageRecord]], list[list[ImageRecord]]]:
     """The images of each scan to fit, MC BTS first, and those of each other scan.
 
     `described_elsewhere` says that a protocol file describes the pulse of ordinary scans.
     """
 
-    def to_fit(group: list[Record]) -> bool:
+    def to_fit(group: list[ImageRecord]) -> bool:
         described = says_before(group) or (described_elsewhere and bool(pulsed(group)))
         return described or _looks_like_bts(group)
 
-    scans: list[list[Record]] = []
-    strays: list[list[Record]] = []
-    unrelated: list[list[Record]] = []
+    scans: list[list[ImageRecord]] = []
+    strays: list[list[ImageRecord]] = []
+    unrelated: list[list[ImageRecord]] = []
     for group in _by_matrix(records):
         ordinary = _ordinary_beside_bts(group)
         rest = [record for record in group if record not in ordinary]
@@ -67,13 +67,13 @@ def separate_scans(
     return sorted(scans, key=is_ordinary), unrelated
 
 
-def is_ordinary(scan: list[Record]) -> bool:
+def is_ordinary(scan: list[ImageRecord]) -> bool:
     """Whether a scan is ordinary MT, and not MC BTS."""
     return says_before(scan) or not _looks_like_bts(scan)
 
 
-def _by_matrix(records: list[Record]) -> list[list[Record]]:
-    groups: list[list[Record]] = []
+def _by_matrix(records: list[ImageRecord]) -> list[list[ImageRecord]]:
+    groups: list[list[ImageRecord]] = []
     for record in sorted(records, key=lambda record: record.grid is None):
         for group in groups:
             grid = group[0].grid
@@ -89,7 +89,7 @@ def _by_matrix(records: list[Record]) -> list[list[Record]]:
     return sorted(groups, key=len, reverse=True)
 
 
-def _looks_like_bts(group: list[Record]) -> bool:
+def _looks_like_bts(group: list[ImageRecord]) -> bool:
     """Judged generously: MC BTS that lacks a field must be refused, not taken for another scan."""
     several_flips = len({record.labels.get("flip") for record in pulsed(group)}) > 1
     stated = any(record.values.get("MTPulsePosition") == "AFTER" for record in pulsed(group))
@@ -98,7 +98,7 @@ def _looks_like_bts(group: list[Record]) -> bool:
     )
 
 
-def _ordinary_beside_bts(group: list[Record]) -> list[Record]:
+def _ordinary_beside_bts(group: list[ImageRecord]) -> list[ImageRecord]:
     """Where both kinds share a matrix: the ordinary pulsed series, and their fellows."""
     named = grouped(group, lambda record: (record.labels["suffix"], record.acquisition))
     with_pulse = {label: pulsed(records) for label, records in named.items() if pulsed(records)}
@@ -124,8 +124,8 @@ def _ordinary_beside_bts(group: list[Record]) -> list[Record]:
     ]
 
 
-def _belongs(group: list[Record], scan: list[Record]) -> bool:
-    def timing(record: Record) -> tuple[object, ...]:
+def _belongs(group: list[ImageRecord], scan: list[ImageRecord]) -> bool:
+    def timing(record: ImageRecord) -> tuple[object, ...]:
         return tuple(record.values.get(name) for name in ("RepetitionTimeExcitation", "EchoTime"))
 
     return (
@@ -135,7 +135,7 @@ def _belongs(group: list[Record], scan: list[Record]) -> bool:
     )
 
 
-def split_repeats(records: list[Record]) -> list[list[Record]]:
+def split_repeats(records: list[ImageRecord]) -> list[list[ImageRecord]]:
     """Use `acq` to part whole scans that would otherwise duplicate each other."""
     same_image = grouped(
         records, lambda record: (series_key(record), record.values.get("EchoTime"), record.part)
@@ -157,33 +157,33 @@ def _shared_start(first: str, second: str) -> int:
     return len(list(takewhile(lambda pair: pair[0] == pair[1], zip(first, second, strict=False))))
 
 
-def main_acquisition(records: list[Record]) -> str | None:
+def main_acquisition(records: list[ImageRecord]) -> str | None:
     """The acq label that most of a scan's images have."""
     return commonest(record.acquisition for record in records)
 
 
-def says_before(records: list[Record]) -> bool:
+def says_before(records: list[ImageRecord]) -> bool:
     """Whether any pulsed image is said to have its pulse before the excitation."""
     return any(record.values.get("MTPulsePosition") == "BEFORE" for record in pulsed(records))
 
 
-def _has_amplitude(records: list[Record]) -> bool:
+def _has_amplitude(records: list[ImageRecord]) -> bool:
     return any({"MTPulseB1RMS", "MTPulseB1Peak"} & set(each.metadata) for each in pulsed(records))
 
 
-def is_delayed(records: list[Record]) -> bool:
+def is_delayed(records: list[ImageRecord]) -> bool:
     """Whether the pulsed series start later than the others, as in MC BTS."""
     return first_echo(pulsed(records)) > first_echo(records) + _LEAST_DELAY
 
 
-def _leaves_no_room(records: list[Record]) -> bool:
+def _leaves_no_room(records: list[ImageRecord]) -> bool:
     """Whether the first echo comes too soon for the stated pulse to lie before it."""
     durations = [each.values.get("MTPulseDuration", 0) for each in pulsed(records)]
     stated = any("MTPulsePosition" in each.values for each in pulsed(records))
     return not stated and 0 < first_echo(pulsed(records)) <= min(durations, default=0)
 
 
-def why_passed_over(records: list[Record]) -> str:
+def why_passed_over(records: list[ImageRecord]) -> str:
     """Why these images are no scan to fit, with any protocol lines that would make them one."""
     if pulsed(records) in ([], records):
         lack = "no pulsed series" if not pulsed(records) else "no series without the pulse"

@@ -7,10 +7,10 @@ from ...formats.text import quoted
 from ..settings.fields import PULSE_FIELDS, SEQUENCE_FIELDS, SPIN_ECHO_FIELDS, conflicts
 from ..settings.protocol_file import ProtocolValues
 from .grouping import says_before
-from .records import Record, grouped
+from .records import ImageRecord, grouped
 
 
-def supply(records: list[Record], protocol: ProtocolValues) -> list[str]:
+def supply(records: list[ImageRecord], protocol: ProtocolValues) -> list[str]:
     """Complete the records' values. Returns the names of the fields that were filled in."""
     unsigned = [record for record in records if "MTOffsetFrequency" not in record.values]
     filled: set[str] = set()
@@ -23,13 +23,13 @@ def supply(records: list[Record], protocol: ProtocolValues) -> list[str]:
     return [name for name in SEQUENCE_FIELDS if name in filled]
 
 
-def supply_spin_echo(records: list[Record], protocol: ProtocolValues) -> None:
+def supply_spin_echo(records: list[ImageRecord], protocol: ProtocolValues) -> None:
     """Complete the values of a spin-echo scan's records from the protocol's shared values."""
     for record in records:
         _merge(record, protocol.shared, protocol.source)
 
 
-def _series_for(record: Record, protocol: ProtocolValues) -> dict[str, Any] | None:
+def _series_for(record: ImageRecord, protocol: ProtocolValues) -> dict[str, Any] | None:
     flips = sorted({each["FlipAngle"] for each in protocol.series})
     flip = record.values.get("FlipAngle") or _by_label(record, "flip", flips)
     matching = protocol.series_like(record.values | {"FlipAngle": flip})
@@ -47,7 +47,7 @@ def _series_for(record: Record, protocol: ProtocolValues) -> dict[str, Any] | No
     )
 
 
-def _by_label(record: Record, entity: str, ascending: list[float]) -> float | None:
+def _by_label(record: ImageRecord, entity: str, ascending: list[float]) -> float | None:
     label = record.labels.get(entity, "1" if len(ascending) == 1 else "")
     return (
         ascending[int(label) - 1]
@@ -56,13 +56,13 @@ def _by_label(record: Record, entity: str, ascending: list[float]) -> float | No
     )
 
 
-def _applicable(record: Record, given: dict[str, Any]) -> dict[str, Any]:
+def _applicable(record: ImageRecord, given: dict[str, Any]) -> dict[str, Any]:
     fields = SPIN_ECHO_FIELDS if record.is_spin_echo else SEQUENCE_FIELDS
     skipped = {"MTState", *(() if record.values.get("MTState") else PULSE_FIELDS), *record.unusable}
     return {name: given[name] for name in fields if name in given and name not in skipped}
 
 
-def _merge(record: Record, given: dict[str, Any], source: str) -> set[str]:
+def _merge(record: ImageRecord, given: dict[str, Any], source: str) -> set[str]:
     for name, value in conflicts(record.values, _applicable(record, given)).items():
         record.complain(
             name,
@@ -81,7 +81,7 @@ def _merge(record: Record, given: dict[str, Any], source: str) -> set[str]:
     return set(filled)
 
 
-def _sign_opposite_offset(unsigned: list[Record], records: list[Record]) -> None:
+def _sign_opposite_offset(unsigned: list[ImageRecord], records: list[ImageRecord]) -> None:
     """Where one pulsed series was scanned twice, the scan with the rarer `acq` is the opposite.
 
     Which of the two was really positive does not matter: B1+ is found for either phase sign.

@@ -21,7 +21,7 @@ _PARTS = {"mag": "magnitude", "phase": "phase", "real": "real", "imag": "imagina
 
 
 @dataclass(eq=False)
-class Record:
+class ImageRecord:
     """One volume of a file. Its problems count only if it is used in a scan."""
 
     path: Path
@@ -78,9 +78,9 @@ class Record:
         return tuple(sorted((key, label) for key, label in self.labels.items() if key not in keys))
 
 
-def read_records(path: Path, layout: SubjectLayout, fields: Collection[str]) -> list[Record]:
+def read_records(path: Path, layout: SubjectLayout, fields: Collection[str]) -> list[ImageRecord]:
     """A record for each volume of a file, with these sidecar `fields` parsed."""
-    record = Record(path, labels_of(path), layout.session_of(path))
+    record = ImageRecord(path, labels_of(path), layout.session_of(path))
     with record.problems.collecting():
         record.header = read_header(path)
     if record.part not in _PARTS:
@@ -101,7 +101,7 @@ def read_records(path: Path, layout: SubjectLayout, fields: Collection[str]) -> 
     return records
 
 
-def _by_volume(record: Record) -> list[Record]:
+def _by_volume(record: ImageRecord) -> list[ImageRecord]:
     if not (header := record.header):
         return [record]
     times = record.metadata.get("EchoTime")
@@ -130,7 +130,7 @@ def _by_volume(record: Record) -> list[Record]:
     ]
 
 
-def _parse_fields(record: Record, fields: Collection[str]) -> None:
+def _parse_fields(record: ImageRecord, fields: Collection[str]) -> None:
     for name in fields:
         # dcm2niix writes the plain name for a gradient echo.
         plain = name == "RepetitionTimeExcitation" and name not in record.metadata
@@ -148,12 +148,12 @@ def _parse_fields(record: Record, fields: Collection[str]) -> None:
                     record.complain(given, str(error), "implausible")
 
 
-def pulsed(records: list[Record]) -> list[Record]:
+def pulsed(records: list[ImageRecord]) -> list[ImageRecord]:
     """The records of images with the off-resonance pulse."""
     return [record for record in records if record.values.get("MTState")]
 
 
-def first_echo(records: list[Record]) -> float:
+def first_echo(records: list[ImageRecord]) -> float:
     """The earliest echo time in seconds, or 0 if no record has one."""
     times = (each.values["EchoTime"] for each in records if "EchoTime" in each.values)
     return float(min(times, default=0))
@@ -172,7 +172,7 @@ def commonest(values: Iterable[Key]) -> Key:
     return Counter(values).most_common(1)[0][0]
 
 
-def snap_rounding(records: list[Record]) -> None:
+def snap_rounding(records: list[ImageRecord]) -> None:
     """Give values that differ only by rounding their commonest spelling, so that == serves."""
     for name in {name for record in records for name in record.values}:
         having = [record for record in records if name in record.values]
@@ -184,7 +184,7 @@ def snap_rounding(records: list[Record]) -> None:
             record.values[name] = next(each for each in spellings if agree(name, each, own))
 
 
-def check_echo_times_differ(records: list[Record]) -> None:
+def check_echo_times_differ(records: list[ImageRecord]) -> None:
     """Refuse a series whose echoes all have one EchoTime."""
     for train in grouped(records, lambda record: record.without("echo")).values():
         times = {record.values.get("EchoTime") for record in train}
@@ -199,7 +199,7 @@ def check_echo_times_differ(records: list[Record]) -> None:
                 )
 
 
-def check_grids_match(records: list[Record], problems: Problems) -> None:
+def check_grids_match(records: list[ImageRecord], problems: Problems) -> None:
     """Note each image whose voxels do not coincide with those of the rest."""
     placed = [(record.path, record.grid) for record in records if record.grid]
     if not placed:
@@ -227,7 +227,7 @@ def check_grids_match(records: list[Record], problems: Problems) -> None:
             )
 
 
-def gather_echoes(records: list[Record], problems: Problems) -> dict[float, Echo]:
+def gather_echoes(records: list[ImageRecord], problems: Problems) -> dict[float, Echo]:
     """One series' files by echo time, ascending. An echo with no magnitude is left out."""
     echoes = {}
     for time, files in sorted(grouped(records, lambda record: record.values["EchoTime"]).items()):

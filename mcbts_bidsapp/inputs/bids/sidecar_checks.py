@@ -8,7 +8,7 @@ from ...formats.text import quoted
 from .. import headers
 from ..headers import flag, number, words
 from ..problems import Problems
-from .records import Record, commonest, grouped
+from .records import ImageRecord, commonest, grouped
 
 _MHZ_PER_TESLA = 42.577
 _OTHER_NUCLEUS = 0.1  # relative: a field strength is rounded by less than this
@@ -50,7 +50,7 @@ _PROCESSED = {
 }
 
 
-def settle_part(record: Record) -> None:
+def settle_part(record: ImageRecord) -> None:
     """Let ImageType decide an image's part where its name is silent. They may not disagree."""
     stated = headers.stated_parts(record.metadata)
     if not stated or record.part in stated:
@@ -68,7 +68,7 @@ def settle_part(record: Record) -> None:
         record.warnings.add(record.source_of(field), told)
 
 
-def check_sidecars(records: list[Record], problems: Problems, warnings: Problems) -> None:
+def check_sidecars(records: list[ImageRecord], problems: Problems, warnings: Problems) -> None:
     """Compare one scan's sidecars with the model and with each other, and set their scales."""
     for record in records:
         for field, message in _beyond_model(record).items():
@@ -88,7 +88,7 @@ def check_sidecars(records: list[Record], problems: Problems, warnings: Problems
         _compare_values(intensities, name, tolerance, consequence, warnings)
 
 
-def _beyond_model(record: Record) -> dict[str, str]:
+def _beyond_model(record: ImageRecord) -> dict[str, str]:
     """By field, where it describes a scan that the model does not, or contradicts another."""
     found, sequence = {}, words(record.metadata, "ScanningSequence")
     own, other = ("SE", "GR") if record.is_spin_echo else ("GR", "SE")
@@ -122,7 +122,7 @@ def _beyond_model(record: Record) -> dict[str, str]:
     return found if record.is_spin_echo else found | _beyond_steady_state(record)
 
 
-def _beyond_steady_state(record: Record) -> dict[str, str]:
+def _beyond_steady_state(record: ImageRecord) -> dict[str, str]:
     found = {}
     if words(record.metadata, "MRAcquisitionType") == {"2D"}:
         found["MRAcquisitionType"] = (
@@ -144,7 +144,7 @@ def _beyond_steady_state(record: Record) -> dict[str, str]:
     return found
 
 
-def _undo_display_scaling(records: list[Record], warnings: Problems) -> None:
+def _undo_display_scaling(records: list[ImageRecord], warnings: Problems) -> None:
     """Philips scales each series for display. Its floating-point values hold across series."""
     factors = {
         each: factor for each in records if (factor := headers.philips_factor(each.metadata))
@@ -170,11 +170,11 @@ def _undo_display_scaling(records: list[Record], warnings: Problems) -> None:
         )
 
 
-def _compare_processing(records: list[Record], problems: Problems, warnings: Problems) -> None:
+def _compare_processing(records: list[ImageRecord], problems: Problems, warnings: Problems) -> None:
     typed = (each for each in records if "ImageType" in each.metadata)
     applied = {each: headers.processing(each.metadata) for each in typed}
 
-    def having(pattern: str) -> list[Record]:
+    def having(pattern: str) -> list[ImageRecord]:
         """Empty unless some have it and some do not."""
         some = [each for each in applied if any(re.fullmatch(pattern, w) for w in applied[each])]
         return some if len(some) < len(applied) else []
@@ -194,11 +194,11 @@ def _compare_processing(records: list[Record], problems: Problems, warnings: Pro
 
 
 def _compare_values(
-    records: list[Record], name: str, tolerance: float, consequence: str, warnings: Problems
+    records: list[ImageRecord], name: str, tolerance: float, consequence: str, warnings: Problems
 ) -> None:
-    def value_of(record: Record) -> Any:
-        number = number(record.metadata, name)
-        return str(record.metadata[name]).strip().lower() if number is None else number
+    def value_of(record: ImageRecord) -> Any:
+        value = number(record.metadata, name)
+        return str(record.metadata[name]).strip().lower() if value is None else value
 
     by_value = grouped((each for each in records if name in each.metadata), value_of)
     usual = max(by_value, key=lambda value: len(by_value[value]), default=None)

@@ -7,13 +7,13 @@ import numpy as np
 from ..problems import Problems
 from ..scans import SpinEchoScan
 from ..settings.fields import PROFILES, QUANTITIES, SLICE_FIELDS, SPIN_ECHO_FIELDS
-from .records import Record, check_grids_match, gather_echoes
+from .records import ImageRecord, check_grids_match, gather_echoes
 
 _SPACING_TOLERANCE = 0.02  # relative; beyond it the echo pathways no longer coincide
 
 
 def assemble_spin_echo(
-    records: list[Record], problems: Problems, warnings: Problems
+    records: list[ImageRecord], problems: Problems, warnings: Problems
 ) -> SpinEchoScan | None:
     """One evenly spaced echo train from its images, or None if its sidecars are unusable."""
     for record in records:
@@ -75,7 +75,7 @@ def assemble_spin_echo(
     )
 
 
-def _shared_values(records: list[Record], problems: Problems) -> dict[str, Any]:
+def _shared_values(records: list[ImageRecord], problems: Problems) -> dict[str, Any]:
     shared: dict[str, Any] = {}
     for record in records:
         for name in record.values.keys() & SPIN_ECHO_FIELDS:
@@ -93,12 +93,12 @@ def _shared_values(records: list[Record], problems: Problems) -> dict[str, Any]:
     return shared
 
 
-def count_echoes(records: list[Record]) -> int:
+def count_echoes(records: list[ImageRecord]) -> int:
     """How many echoes a spin-echo scan has, counting volumes that have no EchoTime."""
     whole = (each.header.volumes for each in records if each.header and each.volume is None)
     return max(len({record.without("part") for record in records}), *whole, 0)
 
 
-def _gaps_in_labels(records: list[Record]) -> int:
+def _gaps_in_labels(records: list[ImageRecord]) -> int:
     labels = {int(label) for each in records if (label := each.labels.get("echo", "")).isdecimal()}
     return max(labels) - min(labels) + 1 - len(labels) if labels else 0

@@ -11,7 +11,7 @@ from ...formats.images import read_grid, read_header
 from ...formats.text import as_number, quoted
 from ..problems import Problems
 from ..scans import ScanSet
-from .matching import Target, is_intended
+from .matching import Recipient, is_intended
 from .user_files import Found, UserFiles
 
 # What a TB1map holds where B1+ is nominal. None leaves it to the values.
@@ -20,7 +20,7 @@ _ABSOLUTE = ("ut", "µt", "μt", "nt", "mt", "t", "hz", "khz", "microtesla", "ga
 
 
 def with_b1_map(
-    scan_set: ScanSet, files: UserFiles, target: Target, raw_maps: Sequence[Path], lack: str
+    scan_set: ScanSet, files: UserFiles, target: Recipient, raw_maps: Sequence[Path], lack: str
 ) -> ScanSet:
     """`lack` says why the scan cannot give B1+ itself."""
     if not (found := files.b1_map(target, raw_maps)):
@@ -55,7 +55,9 @@ def _nominal(found: Found) -> float | None:
     )
 
 
-def with_masks(scan_set: ScanSet, files: UserFiles, target: Target, problems: Problems) -> ScanSet:
+def with_masks(
+    scan_set: ScanSet, files: UserFiles, target: Recipient, problems: Problems
+) -> ScanSet:
     scan_set, warnings = replace(scan_set, t1w=files.t1w(target)), list(scan_set.warnings)
     drawn_on = None
     with problems.collecting():
@@ -79,7 +81,9 @@ def with_masks(scan_set: ScanSet, files: UserFiles, target: Target, problems: Pr
     return replace(scan_set, warnings=tuple(warnings))
 
 
-def _doubts(found: Found, scan_set: ScanSet, target: Target, registered: bool = False) -> list[str]:
+def _doubts(
+    found: Found, scan_set: ScanSet, target: Recipient, registered: bool = False
+) -> list[str]:
     """Of whether it lies on this scan. Where its header cannot say, it is refused."""
     path, header, grid = found.path, read_header(found.path), read_grid(found.path)
     if not header.is_placed and scan_set.grids and not any(map(grid.matches, scan_set.grids)):

@@ -14,7 +14,7 @@ OWN_SPACES = (None, "orig", "mcbts", "native", "scanner", "individual", "anat", 
 
 
 @dataclass(frozen=True)
-class Target:
+class Recipient:
     """A scan set, as far as a supplied image can name it."""
 
     entities: Entities
@@ -42,14 +42,18 @@ def named_files(metadata: dict[str, Any], *fields: str) -> list[str]:
     return [stem_of(Path(str(each).replace("\\", "/").split(":")[-1])) for each in listed]
 
 
-def is_intended(path: Path, index: SubjectLayout, target: Target) -> bool | None:
+def is_intended(path: Path, index: SubjectLayout, target: Recipient) -> bool | None:
     """What IntendedFor says, if anything."""
     named = set(named_files(index.metadata(path), "IntendedFor"))
     return bool(named & set(map(stem_of, target.images))) if named else None
 
 
 def best_match(
-    paths: Sequence[Path], index: SubjectLayout, target: Target, remedy: str, by_name: bool = False
+    paths: Sequence[Path],
+    index: SubjectLayout,
+    target: Recipient,
+    remedy: str,
+    by_name: bool = False,
 ) -> Path | None:
     """The image that names this scan set most closely. A tie is refused, never guessed."""
     entities, closeness = target.entities, {}

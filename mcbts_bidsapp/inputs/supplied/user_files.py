@@ -12,7 +12,7 @@ from ...formats.text import MISSING, as_number, read_table
 from ...imaging.volume import Grid
 from ..bids.layout import SUFFIXES, SubjectLayout, is_nifti, labels_of, stem_of
 from ..scans import Segmentation
-from .matching import OWN_SPACES, Target, best_match, has_name, named_files, words_of
+from .matching import OWN_SPACES, Recipient, best_match, has_name, named_files, words_of
 
 _LABELLED = ("mask", "dseg", "roi")
 _NOT_SCANS = re.compile(r"mask|dseg|roi|probseg|.*map|" + "|".join(sum(SUFFIXES.values(), ())))
@@ -72,19 +72,19 @@ class UserFiles:
             if own.is_dir()
         ]
 
-    def mask(self, target: Target) -> Found | None:
+    def mask(self, target: Recipient) -> Found | None:
         choice = ("--mask", self._selection.mask)
         return self._required(self._find(target, _is_fit_mask, *choice), *choice)
 
-    def lesions(self, target: Target) -> Found | None:
+    def lesions(self, target: Recipient) -> Found | None:
         """Not finding the named one is no fault: a control has none."""
         return self._find(target, _marks_lesions, "--lesion-mask", self._selection.lesion_mask)
 
-    def labels(self, target: Target) -> Found | None:
+    def labels(self, target: Recipient) -> Found | None:
         choice = ("--segmentation", self._selection.segmentation)
         return self._required(self._find(target, _is_segmentation, *choice), *choice)
 
-    def b1_map(self, target: Target, raw_maps: Sequence[Path]) -> Found | None:
+    def b1_map(self, target: Recipient, raw_maps: Sequence[Path]) -> Found | None:
         remedy = "Keep one in that folder, or name its scan by run or by IntendedFor."
         offers = [(index, index.images(["TB1map"])) for index in self.layouts]
         for index, paths in (*offers, (self._raw, raw_maps)):
@@ -120,7 +120,7 @@ class UserFiles:
         alike = (path for path in likely if _is_sound(path, grid))
         return next(filter(_is_sound, named), None) or next(alike, None)
 
-    def t1w(self, target: Target) -> Path | None:
+    def t1w(self, target: Recipient) -> Path | None:
         """A raw one of the same session, without contrast agent, of the same run if there is."""
         plain = [
             path
@@ -145,7 +145,7 @@ class UserFiles:
 
     def _find(
         self,
-        target: Target,
+        target: Recipient,
         usual: Callable[[Path, SubjectLayout], bool],
         option: str,
         name: str | None,
