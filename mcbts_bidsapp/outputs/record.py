@@ -5,6 +5,7 @@ default, as in `Model: Annotated[str, absent("paper")]`, so that readers always 
 """
 
 from collections.abc import Mapping
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,7 +14,32 @@ from typing_extensions import TypedDict
 
 from ..errors import DataError
 
-# What each step before the fit did, by its name. A step that changed nothing is absent.
+WHOLE_MASK = "the whole mask"  # the source of the regions, where there is no segmentation
+
+
+class Step(StrEnum):
+    """What can be done to a scan set, in the order in which it is."""
+
+    REALIGNMENT = "Realignment"
+    SCANNER_FILTER = "ScannerFilter"  # finding the axes that need no Gibbs taper
+    GIBBS = "Gibbs"
+    FAT = "Fat"
+    BLOCH_SIEGERT = "BlochSiegert"
+    SUPPLIED_B1 = "SuppliedB1"
+    B0 = "B0"
+    RECEIVE_FIELD = "ReceiveField"
+    B0_GRADIENTS = "B0Gradients"
+    OPPOSITE_OFFSET = "OppositeOffset"  # fitting its magnitudes too
+    MT_ASYMMETRY = "MTAsymmetry"
+    ADAPTIVE_SMOOTHING = "AdaptiveSmoothing"
+    CARTILAGE_LAYERS = "CartilageLayers"  # smoothing within one depth alone
+    PHASE_RESIDUALS = "PhaseResiduals"
+    FLAGS = "Flags"  # leaving flagged voxels out of regional means
+    RICIAN_FLOOR = "RicianFloor"  # this and the next are the spin-echo scan's
+    SLICE_PROFILE = "SliceProfile"
+
+
+# What each step did to the MC BTS scan, by the step's value. One that changed nothing is absent.
 Steps = dict[str, dict[str, Any]]
 
 
@@ -80,7 +106,7 @@ class BtsRecord(TypedDict):
     Assumptions: list[str]
     Settings: BtsSettings
     DataShare: dict[str, float]
-    Steps: Annotated[Steps | None, absent(None)]
+    Steps: Annotated[Steps, absent({})]  # `checked_record` fills in those of formats 1 and 2
     Quality: BtsQuality
     # d log(estimate) / d log(truth), by map and by assumed parameter.
     Sensitivity: Annotated[dict[str, dict[str, float]] | None, absent(None)]
@@ -142,10 +168,35 @@ SCHEMA = TypeAdapter(Record)
 def checked_record(path: Path, content: Mapping[str, Any]) -> Record:
     """The content of a report.json, validated, with the keys that its format lacks filled in."""
     try:
-        return SCHEMA.validate_python(content, extra="allow")
+        record = SCHEMA.validate_python(content, extra="allow")
     except ValidationError as error:
         first = error.errors()[0]
         raise DataError(
             f"{path}: is not as mcbts writes it ({'.'.join(map(str, first['loc']))}: "
             f"{first['msg']}). Run the participant level again."
         ) from error
+    if (bts := record["MCBTS"]) and not bts["Steps"]:
+        bts["Steps"] = _steps_of_earlier_format(bts)
+    return record
+
+
+def _steps_of_earlier_format(bts: BtsRecord) -> Steps:
+    """As far as formats 1 and 2 tell them. They do not say whether any fat was found."""
+    settings, quality = bts["Settings"], bts["Quality"]
+    is_extended = settings["Model"] == "extended"
+    candidates: list[tuple[Step, Any, dict[str, Any]]] = [
+        (Step.REALIGNMENT, quality["Motion"] is not None, {"Reference": bts["Reference"]}),
+        (Step.SCANNER_FILTER, settings["Ringing"] == "filtered by the scanner", {}),
+        (Step.GIBBS, settings["Ringing"] == "suppressed", {"Share": 0.3}),
+        (Step.FAT, settings["Ringing"] == "modelled", {}),
+        (Step.BLOCH_SIEGERT, not bts["SuppliedB1"], {"Drift": quality["Drift"]}),
+        (Step.SUPPLIED_B1, bts["SuppliedB1"], {}),
+        (Step.RECEIVE_FIELD, bts["ReceiveCorrected"], {}),
+        (Step.B0_GRADIENTS, any(quality["VoxelWidths"]), {}),
+        (Step.OPPOSITE_OFFSET, is_extended and bts["OppositeOffset"], {}),
+        (Step.MT_ASYMMETRY, quality["LineCentre"], {"LineCentre": quality["LineCentre"]}),
+        (Step.ADAPTIVE_SMOOTHING, settings["Pooling"] == "adaptive", {}),
+        (Step.PHASE_RESIDUALS, settings["Signals"] == "complex", {}),
+        (Step.FLAGS, is_extended, {}),
+    ]
+    return {step.value: facts for step, ran, facts in candidates if ran}

@@ -26,6 +26,7 @@ from ..inputs.signals import load_labels
 from ..inputs.templates import Atlas
 from ..outputs.derivatives.maps import TABULATED
 from ..outputs.derivatives.names import MAIN_SEGMENTATION, STATISTICS_COLUMNS
+from ..outputs.record import WHOLE_MASK
 from .placing import Placer
 from .spin_echo.pipeline import SpinEchoArm
 from .supplied import regions_of
@@ -44,6 +45,8 @@ _MOST_PLOTTED = 8
 
 @dataclass(frozen=True)
 class NamedRegions:
+    """A segmentation of the fitted voxels, and where it came from."""
+
     regions: Regions
     source: str  # for people
 
@@ -59,7 +62,7 @@ def find_segmentations(
     elif not supplied and masks.is_brain and (warp := placer.warp()):
         regions, source = _brain_regions(placer, warp, points), f"shapes in {NAME}"
     else:
-        regions, source = Regions(np.ones(len(points), int), {1: "mask"}), "the whole mask"
+        regions, source = Regions(np.ones(len(points), int), {1: "mask"}), WHOLE_MASK
     if masks.lesions:
         regions = masks.lesions.added_to(regions)
 
@@ -93,6 +96,7 @@ def main_regions(regions: Regions) -> dict[str, np.ndarray]:
 
 
 def statistics(members: dict[str, np.ndarray], measured: dict[str, Measured]) -> pd.DataFrame:
+    """A row of STATISTICS_COLUMNS for each region, given by its voxels, and each parameter."""
     rows = [
         (region, name, entry.unit, *measured[name].summary(voxels, entry.scale))
         for region, voxels in members.items()
@@ -103,6 +107,7 @@ def statistics(members: dict[str, np.ndarray], measured: dict[str, Measured]) ->
 
 
 def depth_table(regions: Regions, measured: dict[str, Measured]) -> pd.DataFrame:
+    """The statistics of each fifth of each cartilage plate's thickness."""
     tables = [
         statistics({plate: np.flatnonzero(bins == index)}, measured).assign(depth=depth)
         for plate, bins in regions.profiles.items()

@@ -26,8 +26,9 @@ from ..progress import WarningList, listening, stage
 from . import regional
 from .bts.outputs import bts_template_maps, write_bts, write_motion
 from .bts.pipeline import BtsArm, fit_bts
-from .bts.quality import CURVE_COLUMNS, curve_table
+from .bts.quality import CURVE_COLUMNS, curve_table, tabulated
 from .placing import Placer, write_in_space
+from .plan import Plan
 from .settings import Settings
 from .spin_echo.outputs import spin_echo_template_maps, write_spin_echo
 from .spin_echo.pipeline import SpinEchoArm, fit_spin_echo
@@ -41,21 +42,22 @@ def process(scan_set: ScanSet, root: Path, settings: Settings) -> None:
     with listening(warnings):
         for message in settings.warnings_for(scan_set):
             log.warning(message)
-        bts = fit_bts(scan_set, scan_set.bts, settings) if scan_set.bts else None
+        plan = Plan.of(scan_set, settings)
+        bts = fit_bts(plan) if scan_set.bts else None
         spin_echo = (
             fit_spin_echo(scan_set, scan_set.spin_echo, bts, settings)
             if scan_set.spin_echo
             else None
         )
 
-        fitted = _Fitted(scan_set, bts, spin_echo, writer, settings)
-        placer = Placer(fitted.main.masks, fitted.whiteness(), fitted.fluid_share())
+        arms = _Arms(plan, bts, spin_echo, writer, settings)
+        placer = Placer(arms.main.masks, arms.relaxation_rate(), arms.fluid_share())
         with stage("Writing the maps, and regions"):
-            record = fitted.write_maps_and_regions(placer)
+            record = arms.write_maps_and_regions(placer)
         record["Spaces"] = []
         for template in settings.targets.spaces:
             with stage(f"Maps in {template.name}"):
-                if write_in_space(fitted.template_maps(), placer, template, writer):
+                if write_in_space(arms.template_maps(), placer, template, writer):
                     record["Spaces"].append(template.space)
         for message in placer.doubts:
             log.warning(message)
@@ -65,8 +67,10 @@ def process(scan_set: ScanSet, root: Path, settings: Settings) -> None:
 
 
 @dataclass(frozen=True)
-class _Fitted:
-    scan_set: ScanSet
+class _Arms:
+    """The fitted scans of a scan set, and where they are written."""
+
+    plan: Plan
     bts: BtsArm | None
     spin_echo: SpinEchoArm | None
     writer: Writer
@@ -79,18 +83,14 @@ class _Fitted:
         assert arm
         return arm
 
-    @property
-    def anatomy(self) -> str:
-        return self.settings.anatomy_of(self.scan_set)
-
     @cached_property
     def measured(self) -> dict[str, Measured]:
         """Every tabulated parameter, at the main arm's voxels."""
         bts, spin_echo = self.bts, self.spin_echo
-        own = bts.measured() if bts else {}
+        own = tabulated(bts) if bts else {}
         return own | (spin_echo.measured() if spin_echo else {})
 
-    def whiteness(self) -> np.ndarray:
+    def relaxation_rate(self) -> np.ndarray:
         """R1, or failing that R2: free of the receive field, and brightest in white matter."""
         times = self.measured["twopool_t1" if self.bts else "t2_nnls"].values
         lesions = self.main.masks.lesions
@@ -111,18 +111,19 @@ class _Fitted:
 
     def _write_maps(self, writer: Writer) -> dict[str, Any]:
         bts, spin_echo, settings = self.bts, self.spin_echo, self.settings
-        masks = self.main.masks
+        masks, scan = self.main.masks, self.plan.scan_set.bts or self.plan.scan_set.spin_echo
+        assert scan
         sidecar = {
             "Type": "Brain" if masks.kind == "brain" else "ROI",
             "Origin": masks.kind,
-            "Sources": settings.sources(self.main.scan.paths),
+            "Sources": settings.sources(scan.paths),
         }
         writer.image(FIT_MASK, masks.fitted, sidecar)
         return {
-            "Anatomy": self.anatomy,
+            "Anatomy": self.plan.anatomy.name,
             "Mask": masks.summary,
             "Registered": list(masks.registered),
-            "MCBTS": bts and write_bts(bts, self.anatomy, writer, settings),
+            "MCBTS": bts and write_bts(bts, writer, settings),
             "SpinEcho": spin_echo and write_spin_echo(spin_echo, bts, writer, settings),
             "HasMotion": bool(
                 bts and write_motion(bts, spin_echo.motion if spin_echo else None, writer)
@@ -132,7 +133,7 @@ class _Fitted:
     def _write_regions(self, placer: Placer, measured: dict[str, Measured]) -> dict[str, Any]:
         masks, writer = self.main.masks, self.writer
         found = regional.find_segmentations(
-            self.scan_set.segmentation, self.settings.targets.atlases, placer
+            self.plan.scan_set.segmentation, self.settings.targets.atlases, placer
         )
 
         def write_labels(label: str, regions: Regions, source: str) -> None:
@@ -160,7 +161,7 @@ class _Fitted:
         return {"Segmentations": sources, "Overlays": list(main.overlays)}
 
     def template_maps(self) -> list[MapValues]:
-        chosen = bts_template_maps(self.bts, self.anatomy, self.settings) if self.bts else []
+        chosen = bts_template_maps(self.bts, self.settings) if self.bts else []
         if self.spin_echo:
             chosen += spin_echo_template_maps(self.spin_echo, settings=self.settings)
         return chosen

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mcbts_bidsapp import Protocol, signal
-from mcbts_bidsapp.imaging.corrections.fat import noise_beside_fat, without_beat
+from mcbts_bidsapp.imaging.corrections.fat import noise_beside_fat, without_fat
 from mcbts_bidsapp.imaging.noise import noise_map
 from mcbts_bidsapp.imaging.volume import Volume
 from mcbts_bidsapp.physics.published import KNEE_REGIONS
@@ -18,8 +18,10 @@ PEAKS = {3.8: 0.09, 3.4: 0.7, 2.6: 0.13, 1.9: 0.03, -0.6: 0.05}  # ppm below wat
 
 def scanned(fat, protocol=KNEE, tesla=3.0):
     times = np.array(protocol.echo_times)
-    beat = sum(each * np.exp(2j * np.pi * 42.58 * tesla * at * times) for at, each in PEAKS.items())
-    clean = signal(CARTILAGE, protocol) + np.outer(fat, signal(FAT.tissue, protocol) * beat)
+    oscillation = sum(
+        each * np.exp(2j * np.pi * 42.58 * tesla * at * times) for at, each in PEAKS.items()
+    )
+    clean = signal(CARTILAGE, protocol) + np.outer(fat, signal(FAT.tissue, protocol) * oscillation)
     return np.abs(clean + np.random.default_rng(0).normal(0, SIGMA, (*clean.shape, 2)) @ [1, 1j])
 
 
@@ -28,17 +30,17 @@ def test_ringing_of_either_sign_goes_and_is_not_taken_for_noise(tesla):
     signals = scanned(np.linspace(-0.04, 0.04, COUNT), tesla=tesla)
     before, after = (
         np.std(each - signal(CARTILAGE, KNEE)) / SIGMA
-        for each in (signals, without_beat(signals, KNEE))
+        for each in (signals, without_fat(signals, KNEE)[0])
     )
     assert after**2 - 1 < (before**2 - 1) / 2
     assert np.median(noise_map(signals, KNEE, MASK)) > 2 * SIGMA
     assert noise_beside_fat(signals, KNEE, MASK, MASK) == pytest.approx(SIGMA, rel=0.1)
 
 
-def test_water_keeps_its_decay_and_much_fat_its_beat():
+def test_water_keeps_its_decay_and_much_fat_its_oscillation():
     signals = scanned(np.r_[0, 0.3, 0, np.linspace(-0.04, 0.04, COUNT)])
     signals[0], signals[2, 3] = signal(CARTILAGE, KNEE), np.nan
-    found = without_beat(signals, KNEE)
+    found, _ = without_fat(signals, KNEE)
     assert found[0] == pytest.approx(signals[0], abs=SIGMA / 10)
     np.testing.assert_array_equal(found[1:3], signals[1:3])
     assert np.isfinite(found[3:]).all()
@@ -48,4 +50,6 @@ def test_water_keeps_its_decay_and_much_fat_its_beat():
 def test_nothing_is_removed_without_fat(echoes, count):
     protocol = Protocol([replace(one, echo_times=one.echo_times[:echoes]) for one in KNEE.series])
     signals = scanned(np.zeros(count), protocol)
-    assert np.array_equal(without_beat(signals, protocol), signals)
+    found, patterns = without_fat(signals, protocol)
+    assert np.array_equal(found, signals)
+    assert patterns == 0

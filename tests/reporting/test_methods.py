@@ -5,6 +5,7 @@ from copy import deepcopy
 
 import pytest
 
+from mcbts_bidsapp.outputs.record import WHOLE_MASK, Step
 from mcbts_bidsapp.reporting.subject.methods import describe_methods
 
 BEFORE = {"MTPulsePosition": "BEFORE", "MTPulseGap": 0.001}
@@ -15,22 +16,50 @@ BEFORE = {"MTPulsePosition": "BEFORE", "MTPulseGap": 0.001}
     [
         ("Settings", "Model", "extended", "paper", "a fluid pool"),
         ("Settings", "Model", "paper", "extended", "its paper model"),
-        ("Settings", "Ringing", "suppressed", "filtered by the scanner", "Tukey"),
-        ("Settings", "Ringing", "modelled", "suppressed", "removed by its beat"),
-        ("Settings", "Signals", "complex", "magnitude", "each series' phase"),
-        ("Settings", "Pooling", "adaptive", "off", "neighbours"),
         ("Settings", "SeriesGain", 0.02, 0, "2 % on each series' scale"),
-        ("Quality", "VoxelWidths", [0, 1, 0], [0, 0, 0], "B0 field was corrected"),
-        ("Quality", "Motion", 0.2, None, "series was registered"),
-        ("Quality", "LineCentre", -250.0, None, "MT asymmetry"),
         ("DataShare", "f_slow", 0.4, 0.6, "Slow fraction"),
     ],
 )
-def test_a_step_is_told_only_if_it_ran(results, part, key, ran, did_not, words):
+def test_a_setting_is_told_only_if_it_was_used(results, part, key, ran, did_not, words):
     record = deepcopy(results.record)
     for value in (ran, did_not):
         record["MCBTS"][part][key] = value
         assert (words in describe_methods(record)[0]) == (value == ran)
+
+
+@pytest.mark.parametrize(
+    ("step", "facts", "words"),
+    [
+        (Step.REALIGNMENT, {"Reference": "20°"}, "mcbts' own groupwise method"),
+        (Step.GIBBS, {"Share": 0.3, "Axes": 2}, "30 % of k-space, along 2 of the 3 axes"),
+        (Step.FAT, {"Patterns": 2}, "Fat that rang"),
+        (Step.B0_GRADIENTS, {}, "B0 field was corrected"),
+        (Step.MT_ASYMMETRY, {"LineCentre": -250.0}, "-250 Hz from water"),
+        (Step.MT_ASYMMETRY, {"LineCentre": 0.0}, "no MT asymmetry"),
+        (Step.ADAPTIVE_SMOOTHING, {}, "neighbours"),
+        (Step.PHASE_RESIDUALS, {}, "each series' phase"),
+    ],
+)
+def test_a_step_is_told_only_if_it_ran(results, step, facts, words):
+    record = deepcopy(results.record)
+    for steps in ({step.value: facts}, {}):
+        record["MCBTS"]["Steps"] = steps
+        assert (words in describe_methods(record)[0]) == bool(steps)
+
+
+def test_every_step_that_a_run_recorded_is_told(results):
+    whole, steps = describe_methods(results.record)[0], results.record["MCBTS"]["Steps"]
+    assert len(steps) >= 4
+    for step in steps:
+        record = deepcopy(results.record)
+        del record["MCBTS"]["Steps"][step]
+        assert describe_methods(record)[0] != whole, step
+
+
+@pytest.mark.parametrize(("source", "is_told"), [("aseg.mgz", True), (WHOLE_MASK, False)])
+def test_the_users_labels_are_told_in_any_format(results, source, is_told):
+    record = results.record | {"Segmentations": {"regions": source}}
+    assert ("segmentation supplied by the user" in describe_methods(record)[0]) == is_told
 
 
 def test_an_ordinary_pulse_and_a_fixed_shift(results):

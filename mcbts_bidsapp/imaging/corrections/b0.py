@@ -18,14 +18,14 @@ _LEAST_SIGNIFICANCE = 5.0
 
 
 @dataclass(frozen=True)
-class Field:
-    """With an entry or a row per masked voxel."""
+class B0Field:
+    """The field, with an entry or a row per masked voxel."""
 
     frequency: np.ndarray  # Hz
     steps: np.ndarray  # Hz per voxel, along each axis
 
     @classmethod
-    def of(cls, aliased: np.ndarray, period: float, mask: Volume) -> "Field":
+    def of(cls, aliased: np.ndarray, period: float, mask: Volume) -> "B0Field":
         """From frequencies that are known but for multiples of `period`."""
         tight = mask.cropped(bounding_box(mask.data))
         numbers = np.pad(tight.scattered(np.arange(1, len(aliased) + 1, dtype=np.int32)).data, 1)
@@ -42,13 +42,14 @@ class Field:
         return cls(_unwrapped(aliased, period, tight, ahead, forward), steps)
 
     def is_steep(self, protocol: Protocol) -> np.ndarray:
+        """Whether each voxel dephases by more than STEEP before the last echo."""
         return np.asarray(np.linalg.norm(self.steps, axis=1) * max(protocol.echo_times) > STEEP)
 
     def voxel_widths(self, signals: np.ndarray, protocol: Protocol) -> np.ndarray:
         """How far a voxel averages along each axis: 0 if Fourier encoded, 1 if evenly, as a slice.
 
         No sidecar tells this, since it depends on the scanner's filter. The data do: such a voxel's
-        decay bends down with the square of the gradient.
+        decay curves down with the square of the gradient.
         """
         series, points = max(
             zip(protocol.series, protocol.slices, strict=True),
@@ -60,18 +61,18 @@ class Field:
         rows = np.flatnonzero((turns < 1.5 * STEEP) & (signals[:, points] > 0).all(axis=1))
         if len(rows) < 100:
             return np.zeros(3)
-        bend = np.log(signals[rows, points]) @ np.linalg.pinv(np.vander(series.echo_times, 3))[0]
+        quadratic = np.linalg.pinv(np.vander(series.echo_times, 3))[0]
+        curvature = np.log(signals[rows, points]) @ quadratic
         design = -_BOX * self.steps[rows].astype(float) ** 2
-        squares, weights = np.zeros(3), np.ones(len(rows))
+        squares = np.zeros(3)
         for _ in range(4):  # fat and vessels are outvoted
-            left = bend - design @ squares
+            left = curvature - design @ squares
             left -= np.median(left)
             scatter = 1.4826 * np.median(np.abs(left)) + 1e-30
             weights = 1 / (1 + (left / (2 * scatter)) ** 2)
-            centred = (design - np.average(design, axis=0, weights=weights)) * weights[
-                :, None
-            ] ** 0.5
-            squares = nnls(centred, (bend - np.average(bend, weights=weights)) * weights**0.5)[0]
+            roots = np.sqrt(weights)
+            centred = (design - np.average(design, axis=0, weights=weights)) * roots[:, None]
+            squares = nnls(centred, (curvature - np.average(curvature, weights=weights)) * roots)[0]
         is_clear = squares * np.linalg.norm(centred, axis=0) > _LEAST_SIGNIFICANCE * scatter
         return np.sqrt(np.minimum(squares, 4) * is_clear)
 

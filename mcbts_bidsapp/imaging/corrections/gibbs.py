@@ -1,4 +1,4 @@
-"""Suppressing truncation ringing with a taper in k-space, unless the scanner has done so."""
+"""Suppressing Gibbs ringing with a taper in k-space, unless the scanner has done so."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,18 +16,21 @@ _SHORTEST_AXIS = 16  # voxels; fewer give no spectrum to judge by, and are seldo
 # An axis has been filtered if the power at the edge of k-space is below this share of that halfway
 # out, or falls more steeply over the last third than any anatomy's does.
 _FILTERED_NOISE, _FILTERED_ANATOMY, _STEEPEST_FALL = 0.4, 0.02, 0.25
+# A spike is this many times both the image's 99th percentile and most of its neighbours. Arteries,
+# the brightest real structures, are neither.
+_SPIKE_OVER_IMAGE, _SPIKE_OVER_NEIGHBOURS = 2.5, 3
 
 
 @dataclass(frozen=True)
-class Spectrum:
-    """What the scanner did along each axis."""
+class KSpaceFilter:
+    """Along which of an image's axes the scanner filtered or zero-filled k-space."""
 
     sharp: tuple[int, ...] = ()  # the axes that are neither filtered nor too short
     filtered: tuple[int, ...] = ()
     shared_noise: float = 1.0  # the noise's variance at low frequencies, over its mean
 
     @classmethod
-    def of(cls, series: Volume, echo_times: Sequence[float], tissue: np.ndarray) -> "Spectrum":
+    def of(cls, series: Volume, echo_times: Sequence[float], tissue: np.ndarray) -> "KSpaceFilter":
         """From the noise about a series' decays or, with too few echoes, from its anatomy."""
         box, rough = bounding_box(tissue), rough_directions(echo_times)
         data, is_noise = np.nan_to_num(series.data[box]), bool(rough.size)
@@ -63,7 +66,7 @@ def noise_left(axes: Sequence[int]) -> float:
 
 
 def tapered(series: Volume, axes: Sequence[int]) -> Volume:
-    """Real images, mirrored at their edges.
+    """Real images of (x, y, z, echo) with a Tukey window along these axes, mirrored at the edges.
 
     A value that is unknown, or a voxel that is 0 throughout, stays so and spreads to no other.
     """
@@ -105,8 +108,8 @@ def drop_spikes(series: Volume) -> int:
         some = image.ravel("K")[:: image.size // 50_000 + 1]
         if not (some > 0).any():
             continue
-        places = np.argwhere(image > 2.5 * np.percentile(some[some > 0], 99))
+        places = np.argwhere(image > _SPIKE_OVER_IMAGE * np.percentile(some[some > 0], 99))
         around = np.percentile(np.nan_to_num(_neighbours(image, places)), 70, axis=1)
-        spikes = places[image[*places.T] > 3 * around]
+        spikes = places[image[*places.T] > _SPIKE_OVER_NEIGHBOURS * around]
         image[*spikes.T], count = np.nan, count + len(spikes)
     return count

@@ -1,11 +1,13 @@
 """The methods paragraph, built from the record of what ran."""
 
+from collections.abc import Callable
+from typing import Any
+
 from ...estimation.qmt.uncertainty import MOSTLY_PRIOR
 from ...imaging.brain.template import NAME
-from ...imaging.corrections.gibbs import TAPERED_SHARE
 from ...inputs.settings.protocol_file import series_from
 from ...outputs.derivatives.maps import THREE_POOL_MAPS
-from ...outputs.record import BtsRecord, Record
+from ...outputs.record import WHOLE_MASK, BtsRecord, Record, Step
 from .spin_echo import spin_echo_methods
 
 _REFERENCES = {
@@ -45,8 +47,8 @@ _PLACING = {  # by the results' format
         "subject's own tissue classes"
     ),
     2: (
-        "placed by rigid [simpleitk], affine and demons registration; deep tissue was classed by "
-        "the template, and the cortex by its relaxation rate"
+        "placed by rigid registration [simpleitk] and then mcbts' own affine and demons "
+        "registration; deep tissue was classed by the template, and the cortex by its R1"
     ),
 }
 _REGISTERED = {
@@ -65,6 +67,49 @@ _OVERLAYS = {
     "parts": "Whole plates of cartilage were divided into their usual parts.",
     "layers": "Cartilage was divided into deep and superficial layers by its relative depth.",
 }
+# Each step's sentence, from the facts that it recorded.
+_STEPS: dict[Step, Callable[[dict[str, Any]], str]] = {
+    Step.REALIGNMENT: lambda facts: (
+        f"Each series was registered rigidly to the {facts['Reference']} series, roughly by "
+        "mutual information [simpleitk] and then finely by mcbts' own groupwise method. It was "
+        "resampled once, with quintic splines, if it had moved by more than a tenth of a voxel."
+    ),
+    Step.SCANNER_FILTER: lambda _: "Axes that the scanner had filtered were not filtered again.",
+    Step.GIBBS: lambda facts: (
+        f"Gibbs ringing was suppressed by a Tukey taper on the outer {100 * facts['Share']:g} % of "
+        "k-space" + (f", along {facts['Axes']} of the 3 axes." if facts.get("Axes", 3) < 3 else ".")
+    ),
+    Step.FAT: lambda facts: (
+        "Fat that rang into a voxel was removed by its oscillation against water."
+        if facts
+        else "The echoes were searched for fat-water oscillation, and any that was found removed."
+    ),
+    Step.BLOCH_SIEGERT: lambda facts: (
+        "B1+ was found from the Bloch-Siegert shift [sacolick] of two opposite offsets"
+        + ("" if facts["Drift"] is None else ", after removing drift between them")
+        + ", and smoothed."
+    ),
+    Step.SUPPLIED_B1: lambda _: "B1+ was taken from a separate map.",
+    Step.B0: lambda _: "B0 was mapped from the slope of phase over echo time.",
+    Step.RECEIVE_FIELD: lambda _: "Moved series were corrected for the change in receive field.",
+    Step.B0_GRADIENTS: lambda _: "The loss of signal in gradients of the B0 field was corrected.",
+    Step.MT_ASYMMETRY: lambda facts: (
+        "The signals were corrected for MT asymmetry, which put the semi-solid pool's line "
+        f"{facts['LineCentre']:z.0f} Hz from water."
+        if round(facts["LineCentre"])
+        else "The two offsets were given one scale, and showed no MT asymmetry to correct."
+    ),
+    Step.ADAPTIVE_SMOOTHING: lambda _: (
+        "Each voxel's signals were averaged with the neighbours that agreed with them."
+    ),
+    Step.OPPOSITE_OFFSET: lambda _: "The magnitudes at the opposite offset were fitted too.",
+    Step.PHASE_RESIDUALS: lambda _: (
+        "The departure of each series' phase from a straight line was fitted with the magnitudes, "
+        "after removing smooth errors."
+    ),
+    Step.FLAGS: lambda _: "Flagged voxels were left out of regional means.",
+}
+_OF_THE_FIT = (Step.OPPOSITE_OFFSET, Step.PHASE_RESIDUALS, Step.FLAGS)
 _MASKS = {
     "brain": "an automatic brain mask",
     "foreground": "an intensity threshold",
@@ -81,7 +126,7 @@ def describe_methods(record: Record) -> tuple[str, list[str]]:
         f"model, within {_MASKS[record['Mask']['Kind']]}."
     ]
     if record["MCBTS"]:
-        sentences += _preparation(record["MCBTS"]) + _three_pool(record["MCBTS"])
+        sentences += _steps(record["MCBTS"], fitting=False) + _three_pool(record["MCBTS"])
     if record["SpinEcho"]:
         sentences += spin_echo_methods(record)
     for label, source in record["Segmentations"].items():
@@ -90,7 +135,7 @@ def describe_methods(record: Record) -> tuple[str, list[str]]:
             sentences.append(f"Regions were shapes in the {NAME} template [fonov], {how}.")
         elif label != "regions":
             sentences.append(f"Further regions came from the atlas {source} [templateflow].")
-        elif source.endswith((".nii", ".nii.gz")):
+        elif source != WHOLE_MASK:
             sentences.append("Regions came from a segmentation supplied by the user.")
     sentences += [_REGISTERED[what] for what in record["Registered"]]
     sentences += [_OVERLAYS[label] for label in record["Overlays"]]
@@ -106,43 +151,13 @@ def describe_methods(record: Record) -> tuple[str, list[str]]:
     return text, [_REFERENCES[key] for key in cited]
 
 
-def _preparation(bts: BtsRecord) -> list[str]:
-    settings, quality, sentences = bts["Settings"], bts["Quality"], []
-    if settings["Ringing"] == "suppressed":
-        sentences.append(
-            f"Ringing was suppressed by a Tukey taper on the outer {100 * TAPERED_SHARE:g} % of "
-            "k-space."
-        )
-    elif settings["Ringing"] == "modelled":
-        sentences.append(
-            "The images were not filtered; fat that rang into a voxel was removed by its beat "
-            "from echo to echo."
-        )
-    elif settings["Ringing"] != "left":
-        sentences.append("Along axes that the scanner had filtered, no ringing filter was applied.")
-    if quality["Motion"] is not None:
-        sentences.append(
-            f"Each series was registered rigidly to the {bts['Reference']} series [simpleitk], and "
-            "resampled once with quintic splines if it had moved by more than a tenth of a voxel."
-        )
-    if bts["ReceiveCorrected"]:
-        sentences.append("Moved series were corrected for the change in receive sensitivity.")
-    if bts["SuppliedB1"]:
-        sentences.append("B1+ was taken from a separate map.")
-    else:
-        drift = ", after removing drift between them" if quality["Drift"] is not None else ""
-        sentences.append(
-            "B1+ was found from the Bloch-Siegert shift [sacolick] of two opposite "
-            f"offsets{drift}, and smoothed."
-        )
-    if any(quality["VoxelWidths"]):
-        sentences.append("The loss of signal in gradients of the measured B0 field was corrected.")
-    if settings["Pooling"] == "adaptive":
-        sentences.append(
-            "Each voxel's signals were averaged with those neighbours that agreed with them "
-            "within the noise."
-        )
-    return sentences
+def _steps(bts: BtsRecord, fitting: bool) -> list[str]:
+    """A sentence for each recorded step, of those that belong to the fit or of those before it."""
+    return [
+        _STEPS[step](bts["Steps"][step])
+        for step in _STEPS
+        if step in bts["Steps"] and (step in _OF_THE_FIT) == fitting
+    ]
 
 
 def _extensions(bts: BtsRecord) -> list[str]:
@@ -157,29 +172,11 @@ def _extensions(bts: BtsRecord) -> list[str]:
     if "fast_shift" not in free:
         centre = settings["Priors"]["fast_shift"]["centre"]
         sentences.append(f"The fast pool's frequency shift was fixed at {centre:g} Hz.")
-    elif settings["Signals"] == "complex":
-        errors = "" if bts["Quality"]["PhaseError"] is None else ", after removing smooth errors"
-        sentences.append(
-            "The fast pool's frequency shift was fitted, using the departure of each series' phase "
-            f"from a straight line{errors}."
-        )
-    else:
+    elif Step.PHASE_RESIDUALS not in bts["Steps"]:
         sentences.append(
             "Only magnitudes were fitted, and the fast pool's frequency shift was allowed for by "
             "its prior."
         )
-    if bts["OppositeOffset"]:
-        sentences.append("The magnitudes at the opposite offset were fitted too.")
-    if (line := bts["Quality"]["LineCentre"]) is not None:
-        sentences.append(
-            "The signals were corrected for MT asymmetry, which put the restricted pool's line "
-            f"{line:z.0f} Hz from water."
-        )
-    steep = " lay in a steep B0 gradient," if bts["Quality"]["Status"].get("steep_field") else ""
-    sentences.append(
-        f"Voxels that were mostly fluid,{steep} had little signal or fitted poorly were flagged, "
-        "and left out of regional means."
-    )
     return sentences
 
 
@@ -195,6 +192,7 @@ def _three_pool(bts: BtsRecord) -> list[str]:
         + f"log- and logit-normal priors ({settings['PriorsName']})"
         + (f" and with a prior SD of {100 * gain:g} % on each series' scale." if gain else "."),
         *(_extensions(bts) if is_extended else []),
+        *_steps(bts, fitting=True),
         "Standard deviations are from the Laplace approximation.",
     ]
     if weak := mostly_prior(bts):

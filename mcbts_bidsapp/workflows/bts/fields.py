@@ -1,45 +1,63 @@
-"""What the MC BTS scan's phase gives: B1+, B0, and the bends that measure the fast pool's shift."""
+"""The B1+ and B0 fields, from the MC BTS scan's phase."""
 
 import logging
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ...estimation.bloch_siegert import FIELD_SMOOTHING, TransmitField, estimate_b1, stray_phase
 from ...estimation.qmt.likelihood import phase_freedom
-from ...estimation.qmt.phase_residuals import (
-    PhaseResiduals,
-    correct_phase_residuals,
-    mean_frequency,
-)
-from ...estimation.qmt.priors import Priors
-from ...estimation.qmt.two_pool import restricted_fractions
-from ...imaging.adaptive_smoothing import Curves
-from ...imaging.corrections.b0 import Field
+from ...estimation.qmt.phase_residuals import mean_frequency
+from ...imaging.corrections.b0 import B0Field
 from ...imaging.sampling import sample_known
 from ...imaging.smoothing import MaskedSmoother
-from ...imaging.volume import Volume
-from ...inputs.scans import BtsScan
 from ...inputs.signals import load_b1_map
+from ...outputs.record import Step
 from ...parallel import thread_map
-from ...physics.protocol import Protocol
+from ...progress import stage
 from ..masking import Masks
+from ..plan import Plan
 from .images import Images
 
 log = logging.getLogger(__name__)
 
+_MOST_B1_ERROR = 0.05  # from a stray phase; a smaller one can be breathing or the tissue's own
 
-def bloch_siegert(scan: BtsScan, images: Images, outline: Volume) -> TransmitField:
-    assert scan.pair
-    sides = scan.pair.fitted, scan.pair.opposite
-    fitted, opposite = thread_map(images.complex_echoes, sides, images.threads)
-    series = scan.pair.fitted.series
-    transmit = estimate_b1(fitted, opposite, series, MaskedSmoother(images.mask, outline))
-    baselines = [each for each in scan.series if each.has_phase and not each.series.pulse]
+
+@dataclass(frozen=True)
+class Fields:
+    """The fields at each masked voxel."""
+
+    b1: np.ndarray  # relative to nominal
+    transmit: TransmitField | None  # the Bloch-Siegert estimate, unless B1+ came from a map
+    b0: B0Field | None  # as the scanner signs it
+
+
+def map_fields(
+    images: Images, signals: np.ndarray, masks: Masks, plan: Plan
+) -> tuple[Fields, np.ndarray | None]:
+    """The fields and, if phase is to be fitted, the signals times their phase residuals."""
+    with stage("Step 1: B1+ and B0"):
+        transmit = _bloch_siegert(images, masks, plan) if plan.scan.pair else None
+        b1 = transmit.b1 if transmit else _supplied_b1(masks, plan)
+        b0, quadrature = _b0(images, signals, masks, plan) if Step.B0 in plan else (None, None)
+    return Fields(b1, transmit, b0), quadrature
+
+
+def _bloch_siegert(images: Images, masks: Masks, plan: Plan) -> TransmitField:
+    pair, read = plan.scan.pair, partial(images.complex_echoes, mask=masks.fitted)
+    assert pair
+    fitted, opposite = thread_map(read, (pair.fitted, pair.opposite), plan.threads)
+    series = pair.fitted.series
+    transmit = estimate_b1(fitted, opposite, series, MaskedSmoother(masks.fitted, masks.outline))
+    plan.record(Step.BLOCH_SIEGERT, Drift=transmit.drift)
+    baselines = [each for each in plan.scan.series if each.has_phase and not each.series.pulse]
     if baselines and transmit.drift is not None:
         plain = min(baselines, key=lambda each: abs(each.series.flip_angle - series.flip_angle))
-        echoes = images.complex_echoes(plain, required=False)
+        echoes = read(plain, required=False)
         stray, b1_error = stray_phase(fitted, opposite, series, echoes, plain.series)
-        if b1_error > 0.05:
+        if b1_error > _MOST_B1_ERROR:
             log.warning(
                 "The two offsets' phases do not lie evenly about the baseline's, but are off by "
                 "%.0f°. If the scanner reset its phase between them, B1+ is wrong by %.0f %%. "
@@ -49,48 +67,29 @@ def bloch_siegert(scan: BtsScan, images: Images, outline: Volume) -> TransmitFie
     return transmit
 
 
-def supplied_b1(scan: BtsScan, mask: Volume, outline: Volume) -> np.ndarray:
+def _supplied_b1(masks: Masks, plan: Plan) -> np.ndarray:
     """Placed by its header. Small gaps, such as a tighter mask leaves, are filled from nearby."""
+    scan, mask = plan.scan, masks.fitted
     assert scan.b1_map
     log.info("B1+ comes from %s", scan.b1_map.name)
+    plan.record(Step.SUPPLIED_B1)
     given = load_b1_map(scan.b1_map, scan.b1_nominal)
     b1 = sample_known(given, np.isfinite(given.data), mask.grid.points(mask.data))
-    nearby = MaskedSmoother(mask, outline)(np.nan_to_num(b1), np.isfinite(b1), FIELD_SMOOTHING / 2)
+    smooth = MaskedSmoother(mask, masks.outline)
+    nearby = smooth(np.nan_to_num(b1), np.isfinite(b1), FIELD_SMOOTHING / 2)
     return np.where(np.isfinite(b1), b1, np.where(nearby > 0, nearby, np.nan))
 
 
-def read_phases(
-    images: Images, protocol: Protocol, signals: np.ndarray, with_residuals: bool
-) -> tuple[Field | None, np.ndarray | None]:
-    """B0 and, if they are wanted and all series have phase, the signals times their bends."""
-    with_residuals &= phase_freedom(protocol) > 0 and all(files.has_phase for files in images.files)
-    indices = range(len(images.files))
-    found = thread_map(lambda index: images.phase(index, with_residuals), indices, images.threads)
+def _b0(
+    images: Images, signals: np.ndarray, masks: Masks, plan: Plan
+) -> tuple[B0Field | None, np.ndarray | None]:
+    fits_phase = Step.PHASE_RESIDUALS in plan and phase_freedom(plan.protocol) > 0
+    fits_phase &= all(files.has_phase for files in images.files)
+    read = partial(images.phase, mask=masks.fitted, with_quadrature=fits_phase)
+    found = thread_map(read, range(len(images.files)), plan.threads)
     if not (slopes := {index: each[0] for index, each in enumerate(found) if each}):
         return None, None
-    field = Field.of(*mean_frequency(slopes, signals, protocol), images.mask)
-    across = [each[1] for each in found if each and each[1] is not None]
-    return field, np.hstack(across) if len(across) == len(found) else None
-
-
-def usable_phase_residuals(
-    curves: Curves,
-    protocol: Protocol,
-    priors: Priors,
-    usual_sign: int,
-    steep: np.ndarray,
-    masks: Masks,
-    threads: int,
-) -> PhaseResiduals | None:
-    if curves.quadrature is None:
-        return None
-    with np.errstate(all="ignore"):
-        snr, bends = curves.signals / curves.sigma[:, None], curves.quadrature / curves.signals
-    fraction = restricted_fractions(snr, curves.b1, protocol, priors, threads)
-    fraction[steep] = np.nan
-    smooth = MaskedSmoother(masks.fitted, masks.outline).fit_columns
-    found = correct_phase_residuals(bends, snr, fraction, protocol, priors, usual_sign, smooth)
-    if isinstance(found, str):
-        log.warning("The magnitudes are fitted without the phase, since %s.", found)
-        return None
-    return found
+    b0 = B0Field.of(*mean_frequency(slopes, signals, plan.protocol), masks.fitted)
+    plan.record(Step.B0)
+    quadratures = [each[1] for each in found if each and each[1] is not None]
+    return b0, np.hstack(quadratures) if len(quadratures) == len(found) else None

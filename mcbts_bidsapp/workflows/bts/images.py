@@ -1,39 +1,124 @@
-"""The MC BTS scan's images, from their files to tables with a row per masked voxel."""
+"""The MC BTS scan's images: loaded, masked and realigned, and read out at the masked voxels."""
 
 import logging
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ...estimation.qmt.phase_residuals import split_phase, unit_vectors
 from ...imaging.corrections.gibbs import drop_spikes, tapered
 from ...imaging.registration.motion import Motion, realigned
+from ...imaging.registration.rigid import can_register, register_rigidly
 from ...imaging.volume import Volume, bounding_box
 from ...inputs.scans import Echo, SeriesFiles
 from ...inputs.signals import load_magnitudes, load_phases, usable_phases
+from ...outputs.record import Step
 from ...parallel import thread_map
+from ...progress import stage
+from ..masking import Masks, choose_masks
+from ..plan import Plan
 
 log = logging.getLogger(__name__)
 
 _MARGIN = 8  # voxels that the taper and the interpolation reach
 
 
-def read_series(files: list[SeriesFiles], threads: int) -> tuple[list[Volume], int]:
-    """The magnitudes on the grid of the brightest baseline, and which of them that is."""
-    reference = _brightest_baseline(files)
+@dataclass(frozen=True)
+class Alignment:
+    """Where the head lay in each of the plan's series."""
 
-    def read(each: SeriesFiles) -> tuple[Volume, int]:
-        series = load_magnitudes(each.echoes, files[reference].grid)
-        return series, drop_spikes(series)
+    means: list[Volume]  # each series' magnitude, averaged over its echoes
+    reference: int  # the brightest baseline, on whose grid and head position the maps lie
+    motions: list[Motion | None]  # None where it was not estimated
 
-    series, spikes = zip(*thread_map(read, files, threads), strict=True)
-    if any(spikes):
-        log.info("%d isolated values far above all others are treated as missing", sum(spikes))
-    return list(series), reference
+    @property
+    def placed(self) -> list[tuple[Volume, np.ndarray]]:
+        """The means whose position is known, with their matrices. The reference comes first."""
+        others = (
+            (mean, motion.matrix)
+            for index, (mean, motion) in enumerate(zip(self.means, self.motions, strict=True))
+            if motion and index != self.reference
+        )
+        return [(self.means[self.reference], np.eye(4)), *others]
 
 
-def _brightest_baseline(series: list[SeriesFiles]) -> int:
+@dataclass(frozen=True)
+class Images:
+    """The plan's series. The methods give tables of (masked voxels, echoes), with motion undone."""
+
+    files: tuple[SeriesFiles, ...]
+    magnitudes: list[Volume]
+    alignment: Alignment
+    taper: tuple[int, ...] = ()  # the axes along which Gibbs ringing is to be suppressed
+    _phases: dict[tuple[Echo, ...], Volume | None] = field(default_factory=dict)  # read already
+
+    def signals(self, index: int, mask: Volume) -> tuple[np.ndarray, np.ndarray]:
+        """A series' tapered magnitudes, and the same before realigning, which shows the noise."""
+        series, motion = self.magnitudes[index], self.alignment.motions[index]
+        if self.taper:
+            box = self._box(mask)
+            series, mask = tapered(series.cropped(box), self.taper), mask.cropped(box)
+        unmoved = series.data[mask.data]
+        return realigned(series, mask, motion) if motion and motion.matters else unmoved, unmoved
+
+    def complex_echoes(self, files: SeriesFiles, mask: Volume, required: bool = True) -> np.ndarray:
+        """Some echoes of a series, untapered. NaN if their phase is bad, and not `required`."""
+        index = next(i for i, each in enumerate(self.files) if files.echoes[0] in each.echoes)
+        echoes = [self.files[index].echoes.index(echo) for echo in files.echoes]
+        magnitudes, motion, where = self.magnitudes[index], self.alignment.motions[index], mask.data
+        load = load_phases if required else usable_phases
+        phase = self._phases[files.echoes] = load(files, mask.grid)
+        if not phase:
+            return np.full((where.sum(), len(echoes)), np.nan, np.complex64)
+        if motion and motion.matters:
+            both = magnitudes.with_data(magnitudes.data[..., echoes] * unit_vectors(phase.data))
+            return realigned(both, mask, motion)
+        return np.asarray(magnitudes.data[where][:, echoes] * unit_vectors(phase.data[where]))
+
+    def phase(
+        self, index: int, mask: Volume, with_quadrature: bool
+    ) -> tuple[np.ndarray, np.ndarray | None] | None:
+        """A series' slope of phase in rad/s, and its magnitudes times their phase residuals."""
+        files, motion, box = self.files[index], self.alignment.motions[index], self._box(mask)
+        if len(files.echoes) < 2:
+            return None
+        is_read = files.echoes in self._phases
+        whole = self._phases.pop(files.echoes) if is_read else usable_phases(files, mask.grid)
+        if not whole:
+            return None
+        phases, mask = whole.cropped(box), mask.cropped(box)
+        *shape, echoes = phases.data.shape
+        parts = split_phase(phases.data.reshape(-1, echoes, order="F"), files.series.echo_times)
+        slope, residual = (phases.with_data(each.reshape(*shape, -1, order="F")) for each in parts)
+        # A slope may wrap from one voxel to the next, so it is not interpolated.
+        slopes = realigned(slope, mask, motion, nearest=True)[:, 0]
+        if not with_quadrature:
+            return slopes, None
+        quadrature = residual.with_data(residual.data * self.magnitudes[index].data[box])
+        return slopes, realigned(tapered(quadrature, self.taper), mask, motion)
+
+    def _box(self, mask: Volume) -> tuple[slice, ...]:
+        moved = max((each.mean_displacement for each in self.alignment.motions if each), default=0)
+        return bounding_box(mask.data, _MARGIN + int(3 * moved / min(mask.grid.voxel_size)))
+
+
+def load_images(plan: Plan) -> Images:
+    """The magnitudes, on the grid of the brightest baseline. Phase is read when it is needed."""
+    with stage("Reading the MC BTS images"):
+        files, reference = plan.series, _brightest_baseline(plan.series)
+
+        def read(each: SeriesFiles) -> tuple[Volume, int]:
+            series = load_magnitudes(each.echoes, files[reference].grid)
+            return series, drop_spikes(series)
+
+        magnitudes, spikes = zip(*thread_map(read, files, plan.threads), strict=True)
+        if count := sum(spikes):
+            log.info("%d isolated values far above all others are treated as missing", count)
+        means = [mean_over_echoes(series) for series in magnitudes]
+    return Images(files, list(magnitudes), Alignment(means, reference, [None] * len(files)))
+
+
+def _brightest_baseline(series: tuple[SeriesFiles, ...]) -> int:
     baselines = {index: files for index, files in enumerate(series) if not files.series.pulse}
     time = max(files.series.echo_times[0] for files in baselines.values())
 
@@ -46,7 +131,7 @@ def _brightest_baseline(series: list[SeriesFiles]) -> int:
 
 
 def mean_over_echoes(series: Volume) -> Volume:
-    """With 0 for what is unknown, and over the echoes that are known."""
+    """The mean of each voxel's known echoes, or 0 where it has none."""
     data = series.data
     mean = data.sum(axis=3) / data.shape[3]
     gaps = data[~np.isfinite(mean)]
@@ -54,77 +139,37 @@ def mean_over_echoes(series: Volume) -> Volume:
     return series.with_data(mean)
 
 
-@dataclass(frozen=True)
-class Images:
-    files: list[SeriesFiles]
-    magnitudes: list[Volume]
-    motions: list[Motion | None]
-    mask: Volume
-    taper: tuple[int, ...]  # the axes along which ringing is suppressed
-    threads: int
-    _phases: dict[tuple[Echo, ...], Volume | None] = field(default_factory=dict)  # read already
-
-    @cached_property
-    def _box(self) -> tuple[slice, ...]:
-        moved = max((motion.mean_displacement for motion in self.motions if motion), default=0)
-        return bounding_box(
-            self.mask.data, _MARGIN + int(3 * moved / min(self.mask.grid.voxel_size))
+def find_masks(images: Images, plan: Plan) -> Masks:
+    """The voxels to fit, from the contrasts between the series or from the user's own mask."""
+    means, reference = images.alignment.means, images.alignment.reference
+    contrasts = list(zip(plan.scan.protocol.series, means, strict=False))
+    with stage("Masking"):
+        source = images.files[reference].paths[0]
+        return choose_masks(
+            means[reference], plan.anatomy.name, plan.scan_set, source, contrasts, plan.threads
         )
 
-    def signals(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """The first `count` series' magnitudes side by side, and the same before any realigning."""
 
-        def tables(index: int) -> tuple[np.ndarray, np.ndarray]:
-            series, mask = self.magnitudes[index], self.mask
-            if self.taper:
-                series, mask = (
-                    tapered(series.cropped(self._box), self.taper),
-                    mask.cropped(self._box),
-                )
-            unmoved, motion = series.data[mask.data], self.motions[index]
-            return realigned(
-                series, mask, motion
-            ) if motion and motion.matters else unmoved, unmoved
-
-        moved, unmoved = zip(*thread_map(tables, range(count), self.threads), strict=True)
-        return np.hstack(moved), np.hstack(unmoved)
-
-    def complex_echoes(self, files: SeriesFiles, required: bool = True) -> np.ndarray:
-        """Of some echoes of one of the series. NaN if their phase is bad, and not required."""
-        index = next(i for i, each in enumerate(self.files) if files.echoes[0] in each.echoes)
-        echoes = [self.files[index].echoes.index(echo) for echo in files.echoes]
-        magnitudes, motion, where = self.magnitudes[index], self.motions[index], self.mask.data
-        load = load_phases if required else usable_phases
-        phase = self._phases[files.echoes] = load(files, self.mask.grid)
-        if not phase:
-            return np.full((where.sum(), len(echoes)), np.nan, np.complex64)
-        if motion and motion.matters:
-            both = magnitudes.with_data(magnitudes.data[..., echoes] * unit_vectors(phase.data))
-            return realigned(both, self.mask, motion)
-        return np.asarray(magnitudes.data[where][:, echoes] * unit_vectors(phase.data[where]))
-
-    def phase(
-        self, index: int, with_residuals: bool
-    ) -> tuple[np.ndarray, np.ndarray | None] | None:
-        """A series' phase: its slope in rad/s, and each echo's bend times its magnitude."""
-        files, box = self.files[index], self._box
-        if len(files.echoes) < 2:
-            return None
-        is_read = files.echoes in self._phases
-        whole = self._phases.pop(files.echoes) if is_read else usable_phases(files, self.mask.grid)
-        if not whole:
-            return None
-        phases = whole.cropped(box)
-        *shape, echoes = phases.data.shape
-        slope, bend = (
-            phases.with_data(table.reshape(*shape, -1, order="F"))
-            for table in split_phase(
-                phases.data.reshape(-1, echoes, order="F"), files.series.echo_times
+def realign(images: Images, masks: Masks, plan: Plan) -> Images:
+    """Estimate each series' rigid motion. It is undone in one resampling, as voxels are read."""
+    means, reference = images.alignment.means, images.alignment.reference
+    if Step.REALIGNMENT not in plan:
+        return images
+    if not can_register(means[reference].grid):
+        log.info("Motion is not corrected: there are too few slices to estimate it")
+        return images
+    with stage("Estimating motion"):
+        others = [mean for index, mean in enumerate(means) if index != reference]
+        matrices = register_rigidly(images.alignment.placed, others, masks.outline, plan.threads)
+        matrices.insert(reference, np.eye(4))
+        motions = [None if each is None else Motion.of(each, masks.outline) for each in matrices]
+    for files, motion in zip(images.files, motions, strict=True):
+        if not motion:
+            log.warning(
+                "The %s series could not be registered, and is used as it lies. Look at it.",
+                files.series.label,
             )
-        )
-        # A slope may wrap from one voxel to the next, so it is not interpolated.
-        slopes = realigned(slope, self.mask.cropped(box), self.motions[index], nearest=True)[:, 0]
-        if not with_residuals:
-            return slopes, None
-        across = tapered(bend.with_data(bend.data * self.magnitudes[index].data[box]), self.taper)
-        return slopes, realigned(across, self.mask.cropped(box), self.motions[index])
+    resampled = sum(motion.matters for motion in motions if motion)
+    label = images.files[reference].series.label
+    plan.record(Step.REALIGNMENT, Reference=label, Resampled=resampled)
+    return replace(images, alignment=Alignment(means, reference, motions))

@@ -1,19 +1,23 @@
-"""The tables and figures by which the three-pool fit is judged."""
+"""The figures by which the three-pool fit is judged, and what regional tables take from it."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from ...estimation.qmt import quality
+from ...estimation.qmt.asymmetry import with_errors
 from ...estimation.qmt.fitted import CURVE_SAMPLE
 from ...estimation.qmt.status import Status
-from ...outputs.record import BtsQuality
+from ...estimation.regional import Measured
+from ...imaging.smoothing import MaskedSmoother
+from ...outputs.record import BtsQuality, Step
 from .pipeline import BtsArm
 
 log = logging.getLogger(__name__)
 
-LARGE_MOTION = 2.0  # mm
+LARGE_MOTION = 2.0  # mm between series; a head that moves so far seldom lay still during them
 
 CURVE_COLUMNS = {
     "region": "The region",
@@ -24,12 +28,36 @@ CURVE_COLUMNS = {
 }
 
 
+def tabulated(arm: BtsArm) -> dict[str, Measured]:
+    """Each parameter's values, with the flags and the errors that a regional mean needs."""
+    fit, errors, transmit = arm.pools.fit, arm.pools.errors, arm.fields.transmit
+    flagged = fit.status != Status.GOOD if Step.FLAGS in arm.plan else None
+
+    def parameter(name: str) -> Measured:
+        return Measured(
+            fit.values[name],
+            flagged,
+            fit.data_share[name],
+            lambda voxels: errors.of(voxels)[name].noise,
+            lambda voxels: errors.of(voxels)[name].prior,
+        )
+
+    averaged = MaskedSmoother(arm.masks.fitted, arm.masks.outline).voxels_averaged
+    b1_error = (lambda at: transmit.mean_error(averaged, len(at))) if transmit else None
+    found = {"b1": Measured(arm.fields.b1, se_noise=b1_error)}
+    if (values := arm.artefacts.get("mt_asymmetry")) is not None:
+        asymmetry = with_errors(values, len(arm.plan.scan.series), errors)
+        found["mt_asymmetry"] = replace(asymmetry, flagged=flagged)
+    return found | {name: parameter(name) for name in fit.values}
+
+
 def curve_table(arm: BtsArm, regions: dict[str, np.ndarray]) -> pd.DataFrame:
-    protocol = arm.fitted.protocol
+    """Each region's mean measured and fitted curve, with the columns of CURVE_COLUMNS."""
+    protocol = arm.plan.protocol
     labels = np.repeat(protocol.labels, [len(series.echo_times) for series in protocol.series])
     tables = []
     for name, voxels in regions.items():
-        measured, fitted = (curves.mean(axis=0) for curves in arm.fitted.curves(voxels))
+        measured, fitted = (curves.mean(axis=0) for curves in arm.pools.fitted.curves(voxels))
         columns = (name, labels, protocol.echo_times, measured, fitted)
         tables.append(pd.DataFrame(dict(zip(CURVE_COLUMNS, columns, strict=True))))
     return pd.concat(tables)
@@ -37,19 +65,20 @@ def curve_table(arm: BtsArm, regions: dict[str, np.ndarray]) -> pd.DataFrame:
 
 def assess(arm: BtsArm) -> BtsQuality:
     """The quality figures for the record. Logs a warning for each that is implausible."""
-    fit, curves = arm.fit, arm.curves
-    measured, fitted = arm.fitted.curves(np.arange(len(fit.status)))
-    scales = quality.series_scales(measured, fitted, arm.fitted.protocol)
-    b1 = np.nanpercentile(arm.b1, [5, 50, 95]).tolist()
+    pools, transmit, motions = arm.pools, arm.fields.transmit, arm.alignment.motions
+    fit, curves, done = pools.fit, pools.curves, arm.plan.done
+    measured, fitted = pools.fitted.curves(np.arange(len(fit.status)))
+    scales = quality.series_scales(measured, fitted, arm.plan.protocol)
+    b1 = np.nanpercentile(arm.fields.b1, [5, 50, 95]).tolist()
     shares = {status: float(np.mean(fit.status == status)) for status in Status}
     for message in (
-        *quality.check_b1(b1[1], arm.transmit),
-        *quality.check_scales(arm.fitted, scales, measured),
+        *quality.check_b1(b1[1], transmit),
+        *quality.check_scales(pools.fitted, scales, measured),
         *quality.check_voxels(shares),
-        *quality.check_spoiling(arm.fitted),
+        *quality.check_spoiling(pools.fitted),
     ):
         log.warning("%s", message)
-    for files, motion in zip(arm.files, arm.motions, strict=True):
+    for files, motion in zip(arm.plan.series, motions, strict=True):
         if motion and motion.mean_displacement > LARGE_MOTION:
             log.warning(
                 "The %s series moved by %.1f mm. That is corrected, but motion during a series "
@@ -63,10 +92,10 @@ def assess(arm: BtsArm) -> BtsQuality:
         "Status": {status.name.lower(): share for status, share in shares.items()},
         "SeriesScale": scales,
         "B1": b1,
-        "Drift": arm.transmit.drift if arm.transmit else None,
-        "PhaseSign": arm.transmit.phase_sign if arm.transmit else None,
-        "Motion": max((each.mean_displacement for each in arm.motions if each), default=None),
-        "PhaseError": arm.bends.error if arm.bends else None,
-        "LineCentre": arm.line_centre,
-        "VoxelWidths": list(arm.voxel_widths),
+        "Drift": transmit.drift if transmit else None,
+        "PhaseSign": transmit.phase_sign if transmit else None,
+        "Motion": max((each.mean_displacement for each in motions if each), default=None),
+        "PhaseError": pools.phase.error if pools.phase else None,
+        "LineCentre": done.get(Step.MT_ASYMMETRY, {}).get("LineCentre"),
+        "VoxelWidths": done.get(Step.B0_GRADIENTS, {}).get("VoxelWidths", [0, 0, 0]),
     }

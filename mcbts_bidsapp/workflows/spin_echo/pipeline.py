@@ -141,7 +141,7 @@ def _no_decay(scan: SpinEchoScan) -> DataError:
 def _place(reference: Volume, bts: BtsArm, threads: int) -> Motion | None:
     outline = bts.masks.outline
     if can_register(reference.grid) and can_register(outline.grid):
-        (matrix,) = register_rigidly(bts.placed, [reference], outline, threads)
+        (matrix,) = register_rigidly(bts.alignment.placed, [reference], outline, threads)
         if matrix is not None:
             return Motion.of(matrix, outline)
     overlap = reference.grid.holds(outline.grid.points(outline.data)).mean()

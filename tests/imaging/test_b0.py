@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from mcbts_bidsapp import Protocol, signal
-from mcbts_bidsapp.imaging.corrections.b0 import Field
+from mcbts_bidsapp.imaging.corrections.b0 import B0Field
 from mcbts_bidsapp.imaging.volume import Volume
 from mcbts_bidsapp.physics.published import BRAIN_REGIONS
 
@@ -12,7 +12,7 @@ X, Y, Z = np.argwhere(MASK.data).T
 
 
 def field_of(frequency):
-    return Field.of((frequency + PERIOD / 2) % PERIOD - PERIOD / 2, PERIOD, MASK)
+    return B0Field.of((frequency + PERIOD / 2) % PERIOD - PERIOD / 2, PERIOD, MASK)
 
 
 def test_a_field_that_aliases_is_unwrapped_and_its_steep_part_flagged():

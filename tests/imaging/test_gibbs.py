@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.signal import windows
 
-from mcbts_bidsapp.imaging.corrections.gibbs import Spectrum, drop_spikes, noise_left, tapered
+from mcbts_bidsapp.imaging.corrections.gibbs import KSpaceFilter, drop_spikes, noise_left, tapered
 from mcbts_bidsapp.imaging.volume import Volume
 
 SIZE, TIMES = 40, 0.003 * np.arange(1, 9)
@@ -47,9 +47,11 @@ def test_the_noise_that_it_leaves():
 @pytest.mark.parametrize("name", WINDOWS)
 def test_an_axis_that_the_scanner_filtered_is_not_filtered_again(name, echoes):
     def spectrum(image):
-        return Spectrum.of(image.with_data(image.data[..., :echoes]), TIMES[:echoes], RADIUS < 13)
+        return KSpaceFilter.of(
+            image.with_data(image.data[..., :echoes]), TIMES[:echoes], RADIUS < 13
+        )
 
-    assert spectrum(scanned(FLAT)) == Spectrum((0, 1, 2), (), 1.0)
+    assert spectrum(scanned(FLAT)) == KSpaceFilter((0, 1, 2), (), 1.0)
     found = spectrum(scanned(WINDOWS[name], axes=(0, 2)))
     assert (found.sharp, found.filtered) == ((1,), (0, 2))
     if echoes > 1 and name != "hamming":

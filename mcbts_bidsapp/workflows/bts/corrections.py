@@ -1,0 +1,147 @@
+"""The steps that take artefacts out of the MC BTS scan: first its images, then its signals."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ...estimation.qmt.asymmetry import asymmetries, symmetric_factors
+from ...estimation.qmt.priors import tissue_at
+from ...estimation.qmt.status import Status
+from ...estimation.qmt.three_pool import fit_three_pool
+from ...imaging.adaptive_smoothing import Curves
+from ...imaging.corrections.fat import noise_beside_fat, without_fat
+from ...imaging.corrections.gibbs import TAPERED_SHARE, KSpaceFilter, noise_left
+from ...imaging.corrections.receive_field import receive_correction
+from ...imaging.noise import noise_map
+from ...outputs.record import Step
+from ...parallel import thread_map
+from ...progress import stage
+from ..masking import Masks
+from ..plan import Plan
+from .fields import Fields
+from .images import Alignment, Images
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The thermal noise of the magnitudes."""
+
+    sigma: np.ndarray  # each masked voxel's SD, as scanned
+    left_by_taper: float  # the share of that SD which the Gibbs taper leaves
+    shared: float  # how much more variance a large region's mean has, after the scanner's filter
+
+
+def correct_images(images: Images, masks: Masks, plan: Plan) -> tuple[Images, np.ndarray, Noise]:
+    """Suppress ringing. Also gives the magnitudes, (masked voxels, points), and their noise."""
+    protocol, mask, outline = plan.protocol, masks.fitted, masks.outline
+    with stage("Estimating noise, filtering and realigning"):
+        scanner = _scanner_filter(images, masks, plan)
+        if Step.GIBBS in plan and scanner.sharp:
+            images = replace(images, taper=scanner.sharp)
+            plan.record(Step.GIBBS, Share=TAPERED_SHARE, Axes=len(scanner.sharp))
+        indices = range(len(protocol.series))
+        tables = thread_map(lambda index: images.signals(index, mask), indices, plan.threads)
+        signals, unmoved = map(np.hstack, zip(*tables, strict=True))
+        del tables
+        if Step.FAT in plan:
+            sigma = noise_beside_fat(unmoved, protocol, mask, outline)
+            signals, patterns = without_fat(signals, protocol)
+            if patterns:
+                plan.record(Step.FAT, Patterns=patterns)
+        else:
+            sigma = noise_map(unmoved, protocol, mask, outline) / noise_left(images.taper)
+    return images, signals, Noise(sigma, noise_left(images.taper), scanner.shared_noise)
+
+
+def _scanner_filter(images: Images, masks: Masks, plan: Plan) -> KSpaceFilter:
+    if Step.SCANNER_FILTER not in plan:
+        return KSpaceFilter()
+    reference = images.alignment.reference
+    echo_times = images.files[reference].series.echo_times
+    found = KSpaceFilter.of(images.magnitudes[reference], echo_times, masks.outline.data)
+    if found.filtered:
+        plan.record(Step.SCANNER_FILTER, Axes=len(found.filtered))
+    return found
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What a correction of the signals may look at. `curves` holds the corrections before it."""
+
+    curves: Curves
+    fields: Fields
+    alignment: Alignment
+    masks: Masks
+
+
+@dataclass(frozen=True)
+class Correction:
+    """What a step found."""
+
+    factors: np.ndarray  # to multiply the signals by: (masked voxels, points)
+    facts: dict[str, Any]  # for the record and the methods paragraph
+    maps: dict[str, np.ndarray] = field(default_factory=dict)  # of the artefact, by parameter
+
+
+def _receive_field(seen: Evidence, plan: Plan) -> Correction | None:
+    curves, masks = seen.curves, seen.masks
+
+    def trial_fit(signals: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        fit = fit_three_pool(
+            *(signals, plan.protocol, curves.floor[rows], curves.b1[rows]),
+            *(plan.priors, plan.series_gain, plan.threads),
+        )
+        return np.where(fit.status < Status.AT_LIMIT, fit.values["m0"], np.nan), fit.cost
+
+    series = zip(plan.protocol.slices, seen.alignment.motions, strict=False)
+    moved = [(points, motion) for points, motion in series if motion and motion.matters]
+    if not (moved and masks.is_brain):
+        return None
+    factors = receive_correction(curves.signals, moved, masks.fitted, masks.outline, trial_fit)
+    if factors is None:
+        return None
+    log.info("Correcting %d series for their motion through the receive field", len(moved))
+    return Correction(factors, {"Series": len(moved)})
+
+
+def _b0_gradients(seen: Evidence, plan: Plan) -> Correction | None:
+    b0 = seen.fields.b0
+    if not (b0 and (widths := b0.voxel_widths(seen.curves.signals, plan.protocol)).any()):
+        return None
+    log.info("Correcting for the signal that B0 gradients cost")
+    facts = {"VoxelWidths": widths.round(2).tolist()}
+    return Correction(1 / b0.dephasing(widths, plan.protocol), facts)
+
+
+def _mt_asymmetry(seen: Evidence, plan: Plan) -> Correction | None:
+    signals, protocol, opposite = seen.curves.signals, plan.protocol, len(plan.scan.series)
+    if (measured := asymmetries(signals, protocol, opposite)) is None:
+        return None
+    factors, centre, sd = symmetric_factors(
+        signals, protocol, opposite, tissue_at(plan.priors.mean)
+    )
+    return Correction(factors, {"LineCentre": centre, "SD": sd}, {"mt_asymmetry": measured})
+
+
+# In the order in which they run. Each gives None if it finds nothing to correct.
+CORRECTIONS: dict[Step, Callable[[Evidence, Plan], Correction | None]] = {
+    Step.RECEIVE_FIELD: _receive_field,
+    Step.B0_GRADIENTS: _b0_gradients,
+    Step.MT_ASYMMETRY: _mt_asymmetry,
+}
+
+
+def correct_signals(seen: Evidence, plan: Plan) -> dict[str, np.ndarray]:
+    """Apply the planned corrections to `seen.curves`, in place. Returns the artefacts' maps."""
+    maps: dict[str, np.ndarray] = {}
+    for step, estimate in CORRECTIONS.items():
+        if step in plan and (correction := estimate(seen, plan)):
+            seen.curves.rescale(correction.factors)
+            plan.record(step, **correction.facts)
+            maps |= correction.maps
+    return maps
