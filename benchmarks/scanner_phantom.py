@@ -16,7 +16,7 @@ from mcbts_bidsapp.imaging.volume import Grid
 from mcbts_bidsapp.outputs.derivatives.maps import TABULATED
 from mcbts_bidsapp.studies.phantom.brain import LESIONS
 from mcbts_bidsapp.studies.phantom.dataset import PhantomSettings, draw_subject, write_phantom
-from mcbts_bidsapp.studies.phantom.effects import EFFECTS
+from mcbts_bidsapp.studies.phantom.settings import EFFECTS
 
 from .scoring import GREY, WHITE, Score, read
 

@@ -13,9 +13,9 @@ from mcbts_bidsapp.cli.tools import build_parser
 from mcbts_bidsapp.physics.bloch import Simulator, Surroundings
 from mcbts_bidsapp.studies.phantom.brain import brain_anatomy
 from mcbts_bidsapp.studies.phantom.dataset import PhantomSettings, draw_subject, write_phantom
-from mcbts_bidsapp.studies.phantom.effects import EFFECTS
-from mcbts_bidsapp.studies.phantom.encoding import averaged, filtered, truncated
-from mcbts_bidsapp.studies.phantom.response import Response, fast_phase
+from mcbts_bidsapp.studies.phantom.scanner import averaged, filtered, truncated
+from mcbts_bidsapp.studies.phantom.settings import EFFECTS
+from mcbts_bidsapp.studies.phantom.signals import BlochPolynomial, rapid_phase
 from tests.helpers import mcbts_tools
 
 PULSE = Pulse(4000, 0.008, 5.93, 7.3)
@@ -62,11 +62,12 @@ def scan(tmp_path_factory):
 
 
 def interpolated(material, shift, protocol, effects, b1, across, field):
-    response = Response.of("white", material, shift, protocol, frozenset(effects))
+    material = replace(material, fast_shift=shift, has_axons=False)
+    response = BlochPolynomial.of("white", material, protocol, frozenset(effects))
     terms = response.terms(*np.array([[b1], [across], [field]]))[:, 0]
     return np.concatenate(
         [
-            response.coefficients[series] @ terms * np.exp(1j * fast_phase(series, b1, field))
+            response.coefficients[series] @ terms * np.exp(1j * rapid_phase(series, b1, field))
             for series in protocol.series
         ]
     )

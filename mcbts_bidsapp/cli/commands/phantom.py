@@ -3,44 +3,32 @@
 import argparse
 import logging
 from dataclasses import fields
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ...errors import UsageError
-from ...studies.phantom.effects import (
-    CHANGEABLE,
-    EFFECTS,
-    FILTERS,
-    USUAL_PHASE_ERROR,
-    USUAL_SPOILING,
-)
+from ...physics.protocol import Protocol
+from ...studies.phantom.settings import EFFECTS, FILTERS, TISSUE_PARAMETERS, PhantomSettings
 from ..arguments import Number, add_option
-from .simulation import (
-    add_noise_option,
-    add_simulation_options,
-    chosen_protocol,
-)
-
-if TYPE_CHECKING:
-    from ...physics.protocol import Protocol
-    from ...studies.phantom.settings import PhantomSettings
+from .simulation import add_noise_option, add_simulation_options, chosen_protocol
 
 log = logging.getLogger(__name__)
 
-# Flag, help, range, default, and what the number is.
+# Each number's setting, help, range, and unit.
 _NUMBERS = (
-    ("--motion", "moves two series and the GRASE by so many mm and degrees", (0, 20), 0.0, "MM"),
-    ("--tilt", "turns each subject away from the template", (0, 45), 3.0, "DEGREES"),
-    ("--warp", "deforms each subject smoothly", (0, 8), 1.5, "MM"),
-    ("--atrophy", "thins the cortex", (0, 4), 0.0, "MM"),
-    ("--ventricles", "moves their walls outwards", (0, 12), 0.0, "MM"),
-    ("--skull", "its thickness", (1, 12), 5.5, "MM"),
-    (
-        "--group-effect",
-        "the relative change of the fast and restricted fractions in group b",
-        (-0.5, 0.5),
-        0.0,
-        "FRACTION",
-    ),
+    ("motion", "moves two series and the GRASE by so many mm and degrees", (0, 20), "MM"),
+    ("tilt", "turns each subject away from the template", (0, 45), "DEGREES"),
+    ("warp", "deforms each subject smoothly", (0, 8), "MM"),
+    ("atrophy", "thins the cortex", (0, 4), "MM"),
+    ("ventricles", "moves their walls outwards", (0, 12), "MM"),
+    ("skull", "its thickness", (1, 12), "MM"),
+    ("group_effect", "changes group b's fast and restricted fractions", (-0.5, 0.5), "FRACTION"),
+)
+# Switches that may be given a size: flag, help, the usual and the largest size, and its unit.
+_SWITCHES = (
+    ("--breathing", "B0 changes from line to line, by this in mid-brain", 0.4, 3, "HZ"),
+    ("--fidgeting", "the head drifts this far within each series", 0.4, 5, "MM"),
+    ("--iron", "in the putamen and the pallidum, relative to an adult's", 1.0, 4, "FACTOR"),
+    ("--bipolar", "even echoes have another gain and this phase ramp", 1.0, 10, "RADIANS"),
 )
 
 
@@ -64,25 +52,22 @@ def add_options(parser: Any) -> None:
         type=Number(float, 0.5, 10),
         metavar="MM",
     )
-    for flag, help, limits, usual, unit in _NUMBERS:
+    for name, help, limits, unit in _NUMBERS:
+        flag, usual = f"--{name.replace('_', '-')}", getattr(PhantomSettings, name)
         add_option(parser, flag, help, type=Number(float, *limits), default=usual, metavar=unit)
     add_option(
         parser, "--lesions", "add four white matter lesions, 4 to 12 mm across", action="store_true"
     )
     add_option(parser, "--no-spin-echo", "leave out the GRASE", action="store_true")
-    add_option(
-        parser,
-        "--noise-seed",
-        "repeats the scan of --seed with new noise only",
-        type=Number(int, 0),
-        metavar="N",
-    )
+    for flag, new in (("--noise-seed", "noise"), ("--breathing-seed", "breathing and fidgeting")):
+        help = f"repeats the scan of --seed with new {new} only"
+        add_option(parser, flag, help, type=Number(int, 0), metavar="N")
     for flag, help, number in (
         ("--set-tissue", "of brain tissue or cartilage, as in t2star_fast=0.008", "VALUE"),
         ("--scale-tissue", "likewise by a factor, as in k_slow_fast=0.25", "FACTOR"),
     ):
         add_option(parser, flag, help, nargs="+", type=_assignment, metavar=f"NAME={number}")
-    _add_scanner_options(parser.add_argument_group("what a real scanner adds"))
+    _add_scanner_options(parser.add_argument_group("what a real scanner and a living head add"))
 
 
 def _add_scanner_options(group: Any) -> None:
@@ -90,10 +75,15 @@ def _add_scanner_options(group: Any) -> None:
     names = {"nargs": "+", "metavar": "NAME"}
     add_option(group, "--effects", f"all, or any of: {listed}", choices=("all", *EFFECTS), **names)
     add_option(group, "--without", "effects to leave out of those", choices=EFFECTS, **names)
+    for flag, help, usual, most, unit in _SWITCHES:
+        size = {"nargs": "?", "const": usual, "type": Number(float, 0, most), "metavar": unit}
+        add_option(group, flag, f"{help} ({usual:g} if no size is given)", **size)
+    help = "white matter's axonal and extracellular water differ"
+    add_option(group, "--two-slow-pools", help, action="store_true")
     add_option(
         group,
         "--phase-error",
-        f"turns that effect on, with this RMS (otherwise {USUAL_PHASE_ERROR})",
+        f"turns that effect on, with this RMS (otherwise {PhantomSettings.phase_error})",
         type=Number(float, 0, 1),
         metavar="RADIANS",
     )
@@ -101,7 +91,7 @@ def _add_scanner_options(group: Any) -> None:
         group,
         "--spoiling",
         "turns that effect on, with this RF increment and gradient moment in mT·s/m (otherwise "
-        "{:g} and {:g})".format(*USUAL_SPOILING),
+        "{:g} and {:g})".format(*PhantomSettings.spoiling),
         nargs=2,
         type=Number(float, 0, 360),
         metavar=("DEGREES", "MOMENT"),
@@ -118,18 +108,17 @@ def _add_scanner_options(group: Any) -> None:
 
 def _assignment(text: str) -> tuple[str, float]:
     name, equals, number = text.partition("=")
-    if not equals or name not in CHANGEABLE:
+    if not equals or name not in TISSUE_PARAMETERS:
         raise argparse.ArgumentTypeError(
-            f"{text!r} is not NAME=NUMBER with one of {', '.join(CHANGEABLE)}"
+            f"{text!r} is not NAME=NUMBER with one of {', '.join(TISSUE_PARAMETERS)}"
         )
     return name, Number(float, 1e-4, 1e3)(number)
 
 
-def phantom_settings(
-    arguments: argparse.Namespace, protocol: "Protocol | None"
-) -> "PhantomSettings":
-    from ...studies.phantom.settings import PhantomSettings
-
+def phantom_settings(arguments: argparse.Namespace, protocol: Protocol | None) -> PhantomSettings:
+    """The parsed options as settings. Raises UsageError for options that do not go together."""
+    if arguments.anatomy == "knee" and (arguments.iron is not None or arguments.two_slow_pools):
+        raise UsageError("--iron and --two-slow-pools change brain tissue, so a knee has neither.")
     if len(arguments.resolution) not in (0, 1, 3):
         raise UsageError("--resolution takes one number, or three: two in plane and the slice.")
     effects = set(EFFECTS if "all" in arguments.effects else arguments.effects)

@@ -12,7 +12,7 @@ from ...imaging.sampling import onto, sample
 from ...imaging.smoothing import smoothed
 from ...imaging.volume import Volume
 from ...physics.published import BRAIN_REGIONS
-from .anatomy import BONE, FAT, FLUID, MUSCLE, Anatomy, Material, inside
+from .anatomy import BONE, FAT, FLUID, MUSCLE, OTHER, BodyModel, Material, inside, pool_sizes
 
 # Thicknesses, in mm.
 _FLUID, _MUSCLE, _FAT = 1.0, 2.5, 4.0
@@ -22,43 +22,59 @@ _PUSHED = 30.0  # the layer that widening ventricles compress
 # Spheres in the deep white matter: centre in template mm, and diameter.
 LESIONS = (((-27, -10, 32), 4.0), ((27, -10, 32), 6.0), ((-25, -45, 30), 9.0), ((24, 15, 26), 12.0))
 _WHITE = replace(BRAIN_REGIONS["frontal_wm"].tissue, m0=0.9)
-_LESION = replace(
-    _WHITE,
-    m0=1.0,
-    f_fast=0.035,
-    f_restricted=0.06,
-    t1_slow=1.7,
-    t2star_slow=0.085,
-    k_fast_restricted=17 * 0.06,
-    k_slow_restricted=23 * 0.06,
-    k_slow_fast=54 * 0.035,
-)
+_LESION = replace(_WHITE, m0=1.0, t1_slow=1.7, t2star_slow=0.085, **pool_sizes(0.035, 0.06))
+_WHITE_SHIFT, _GREY_SHIFT = 13.0, 4.0  # Hz, of the fast pool in fibres across B0
+_SINUSES = (((0, 32, -47), 15), ((0, 76, -26), 9))
+_EARS = (((-56, -22, -47), 11), ((56, -22, -47), 11))
+
+# Ellipsoids on either side: centre, radii, and degrees by which the front turns to the midline.
+_NUCLEI = {
+    "pallidum": ((18.5, -4, -1), (5, 12, 6.5), 25),
+    "putamen": ((25.5, 1, 1), (6.5, 20, 11), 18),
+}
+# The paper measured neither, so each is its nearest neighbour there, with an adult's iron.
+_NUCLEUS_MATERIALS = {
+    "putamen": Material(BRAIN_REGIONS["caudate"].tissue, 0.07, 5, _GREY_SHIFT, iron=12.0),
+    "pallidum": Material(BRAIN_REGIONS["thalamus"].tissue, 0.055, 6, _GREY_SHIFT, iron=26.0),
+}
 
 
 def brain_anatomy(
-    lesions: bool = False, atrophy: float = 0.0, ventricles: float = 0.0, skull: float = 5.5
-) -> Anatomy:
-    """In mm: the cortex lost, how far the ventricles' walls moved out, the skull's thickness."""
+    lesions: bool = False,
+    atrophy: float = 0.0,
+    ventricles: float = 0.0,
+    skull: float = 5.5,
+    nuclei: bool = False,
+) -> BodyModel:
+    """A head. In mm: the cortex lost, how far the ventricles' walls moved out, the skull's
+    thickness. With `nuclei`, the putamen and the pallidum are materials of their own."""
+    added = _NUCLEUS_MATERIALS if nuclei else {}
     materials = {
-        "grey": Material(BRAIN_REGIONS["cortex"].tissue, 0.09, label=2),
-        "white": Material(_WHITE, 0.072, label=3),
-        "lesion": Material(_LESION, 0.12, label=4),
+        "grey": Material(BRAIN_REGIONS["cortex"].tissue, 0.09, 2, _GREY_SHIFT),
+        "white": Material(_WHITE, 0.072, 3, _WHITE_SHIFT, has_axons=True),
+        "lesion": Material(_LESION, 0.12, 4, _WHITE_SHIFT, has_axons=True),
         "fluid": FLUID,
         "bone": BONE,
         "muscle": MUSCLE,
         "fat": FAT,
     }
-    return Anatomy(
+
+    def fractions(points: np.ndarray, voxel_size: np.ndarray) -> dict[str, np.ndarray]:
+        voxel = voxel_size.prod() ** (1 / 3)
+        found = _fractions(points, voxel, lesions, atrophy, ventricles, skull)
+        return _with_nuclei(found, _before_widening(points, ventricles), voxel) if nuclei else found
+
+    labels = {OTHER: "other", 2: "pure_grey_matter", 3: "pure_white_matter", 4: "lesion"}
+    return BodyModel(
         body_part="BRAIN",
-        materials=materials,
-        fractions=lambda points, voxel_size: _fractions(
-            points, voxel_size.prod() ** (1 / 3), lesions, atrophy, ventricles, skull
-        ),
-        target=("grey", "white", "lesion", "fluid"),
-        label_names={1: "other", 2: "pure_grey_matter", 3: "pure_white_matter", 4: "lesion"},
+        materials=materials | added,
+        fractions=fractions,
+        target=("grey", "white", "lesion", "fluid", *added),
+        label_names=labels | {material.label: name for name, material in added.items()},
         centre=(0.0, -17.0, 10.0),
         field_of_view=(220.0, 190.0, 180.0),
         transmit_range=0.4,
+        air_spaces=_SINUSES + _EARS,
         to_template=lambda points: _before_widening(points, ventricles),
     )
 
@@ -152,3 +168,18 @@ def _fractions(
         "muscle": muscle - skull,
         "fat": scalp - muscle,
     }
+
+
+def _with_nuclei(
+    fractions: dict[str, np.ndarray], points: np.ndarray, voxel: float
+) -> dict[str, np.ndarray]:
+    """The nuclei take the place of grey and white matter, the pallidum first."""
+    for name, (centre, radii, angle) in _NUCLEI.items():
+        x, y, z = np.abs(points[:, 0]) - centre[0], *(points[:, 1:] - centre[1:]).T
+        turned = (x + 1j * y) * np.exp(-1j * np.radians(angle))
+        radius = np.linalg.norm(np.column_stack([turned.real, turned.imag, z]) / radii, axis=1)
+        share = inside((1 - radius) * min(radii), voxel)
+        fractions[name] = share * (fractions["grey"] + fractions["white"])
+        for host in ("grey", "white"):
+            fractions[host] = fractions[host] * (1 - share)
+    return fractions

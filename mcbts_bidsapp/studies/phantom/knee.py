@@ -1,25 +1,23 @@
 """A sagittal slab of a knee, in simple shapes, with three plates of layered cartilage."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ...physics.published import KNEE_REGIONS
-from ...physics.tissue import Tissue
-from .anatomy import BONE, FAT, FLUID, MUSCLE, Anatomy, Material, inside
+from .anatomy import BONE, FAT, FLUID, MUSCLE, OTHER, BodyModel, Material, inside, scaled
 
 _THICKNESS = 4.5  # mm of cartilage
 _CORTEX = 1.5  # mm of dense bone
 
 
-def knee_anatomy() -> Anatomy:
+def knee_anatomy() -> BodyModel:
+    """A knee. As in the paper, deep cartilage has more bound water and macromolecules."""
     materials = {"fluid": FLUID, "bone": BONE, "muscle": MUSCLE, "fat": FAT}
-    names = {1: "other"}
+    names = {OTHER: "other"}
     for label, (name, region) in enumerate(KNEE_REGIONS.items(), start=2):
-        materials[f"{name}_deep"] = Material(_layer(region.tissue, 1.15), 0.045, label)
-        materials[f"{name}_superficial"] = Material(_layer(region.tissue, 0.85), 0.06, label)
+        materials[f"{name}_deep"] = Material(scaled(region.tissue, 1.15, 1.15), 0.045, label)
+        materials[f"{name}_superficial"] = Material(scaled(region.tissue, 0.85, 0.85), 0.06, label)
         names[label] = name
-    return Anatomy(
+    return BodyModel(
         body_part="KNEE",
         materials=materials,
         fractions=lambda points, voxel_size: _fractions(points, float(voxel_size[:2].mean())),
@@ -28,13 +26,8 @@ def knee_anatomy() -> Anatomy:
         centre=(0.0, 3.0, 0.0),
         field_of_view=(112.0, 96.0, 36.0),
         transmit_range=0.3,
+        air_spaces=(((0, -68, 0), 18), ((0, 66, -12), 10)),  # the hollows behind and in front
     )
-
-
-def _layer(tissue: Tissue, density: float) -> Tissue:
-    """The paper finds more bound water and macromolecules in the deep layer."""
-    scaled = ("f_fast", "f_restricted", "k_fast_restricted", "k_slow_restricted", "k_slow_fast")
-    return replace(tissue, **{name: density * getattr(tissue, name) for name in scaled})
 
 
 def _fractions(points: np.ndarray, voxel: float) -> dict[str, np.ndarray]:

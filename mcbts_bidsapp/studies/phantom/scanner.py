@@ -1,98 +1,158 @@
-"""A simulated subject in the scanner, and the images of an ideal one."""
+"""What sampling k-space does to an image: Gibbs ringing, filters, ghosts and errors of phase.
 
-from collections.abc import Iterator
+Images are sagittal. Their axes are the phase encoding, the readout from foot to head, and the
+partition encoding.
+"""
+
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
+from scipy import fft
 
-from ...imaging.volume import Grid, Volume, transformed
-from ...physics.phase_graph import spin_echo_decay
-from ...physics.protocol import Protocol, Series
-from ...physics.steady_state import signal
-from .anatomy import FAST_T2, Material
-from .subject import Subject
+from ...imaging.volume import Grid
 
-SPIN_ECHO_SPACING, SPIN_ECHOES, SPIN_ECHO_REPETITION = 0.010, 32, 1.0
-_SPIN_ECHO_GAIN = 0.7  # leaves the first echo an SNR of about 200 at the default noise
-_B1_STEPS = np.linspace(0.4, 1.3, 181)  # signals are computed at these, and interpolated
+READOUT = 1  # the axis
+_ZERO_FILL_ACQUIRED = 0.7  # of k-space, along each in-plane axis
+_PHASE_WAVELENGTHS = (np.inf, 400.0, 200.0, 133.0)  # mm
+_BREATH, _BREATH_SPREAD, _DEPTH_SPREAD = 4.0, 0.2, 0.25  # s, and the relative SDs between breaths
+_LUNGS = np.array([0.0, 20.0, -290.0])  # mm from mid-brain: the field doubles 60 mm below that
+_EVEN_ECHO_GAIN = 0.02  # lost for each radian of the ramp
+
+
+def averaged(fine: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The mean of a finer image over each voxel of this shape."""
+    for length in shape:
+        fine = np.moveaxis(fine.reshape(length, -1, *fine.shape[1:]).mean(axis=1), 0, -1)
+    return fine
+
+
+def truncated(fine: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """A finer image from as many points of k-space as this shape has: it rings, and wraps."""
+    for length in shape:
+        fine = np.tensordot(fine, _truncation(len(fine), length), (0, 0))  # the axes take turns
+    return fine
+
+
+@cache
+def _truncation(fine: int, coarse: int) -> np.ndarray:
+    def waves(length: int) -> np.ndarray:
+        centres = (np.arange(length) + 0.5) / length
+        return np.exp(2j * np.pi * np.outer(centres, fft.fftfreq(coarse, 1 / coarse)))
+
+    return np.asarray(waves(fine).conj() @ waves(coarse).T / fine, np.complex64)
+
+
+def filtered(image: np.ndarray, name: str) -> np.ndarray:
+    """The image after one of the k-space FILTERS, which acts on its noise too."""
+    spectrum = fft.fftn(image)
+    for axis, length in enumerate(image.shape):
+        radius = 2 * np.abs(fft.fftfreq(length))
+        window = {
+            "tukey": np.cos(np.pi * np.clip(radius - 0.5, 0, 0.5)) ** 2,
+            "hamming": 0.54 + 0.46 * np.cos(np.pi * radius),
+            "zero-fill": (radius <= _ZERO_FILL_ACQUIRED) | (axis == 2),
+        }[name]
+        spectrum *= window.reshape(-1, *(1,) * (image.ndim - axis - 1))
+    return np.asarray(fft.ifftn(spectrum))
+
+
+def noise_gain(grid: Grid) -> np.ndarray:
+    """A g-factor: 1.4 in the middle of the field of view, and 0.8 far from it."""
+    x, y, z = (np.exp(-((axis / 65) ** 2)) for axis in _axes(grid))
+    return np.asarray(0.8 + 0.6 * x[:, None, None] * y[:, None] * z, np.float32)
+
+
+def smooth_error(grid: Grid, body: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A random image of long waves, with an RMS of 1 over the mask `body`."""
+    field = rng.standard_normal((len(_PHASE_WAVELENGTHS),) * 3)
+    for axis in _axes(grid):
+        waves = np.cos(2 * np.pi * np.outer(np.reciprocal(_PHASE_WAVELENGTHS), axis + 100))
+        field = np.tensordot(field, waves / np.arange(1, len(waves) + 1)[:, None], (0, 0))
+    return np.asarray(field / np.sqrt(np.mean(field[body] ** 2)), np.float32)
+
+
+def _axes(grid: Grid) -> list[np.ndarray]:
+    """The voxels' places along each axis, in mm from the middle."""
+    sizes = zip(grid.shape, grid.voxel_size, strict=True)
+    return [(np.arange(length) - (length - 1) / 2) * size for length, size in sizes]
+
+
+def even_echo_factor(length: int, ramp: float) -> np.ndarray:
+    """What a bipolar readout multiplies even echoes by, shape (length, 1).
+
+    A gradient delay gives a phase of ±`ramp` radians at the readout's ends. Eddy currents add an
+    offset and a curvature, and the receiver's uneven passband another gain.
+    """
+    along = np.linspace(-1, 1, length)[:, None]
+    phase = ramp * (0.1 + along + 0.3 * along**2)
+    return np.asarray((1 - _EVEN_ECHO_GAIN * ramp) * np.exp(1j * phase))
+
+
+def breathing_trace(times: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Between about -1 and 1, at rising times in s. Each breath has its own length and depth."""
+    count = int(3 * np.ptp(times) / _BREATH) + 4
+    lengths, depths = np.exp(rng.normal(0, [[_BREATH_SPREAD], [_DEPTH_SPREAD]], (2, count)))
+    ends = times[0] + _BREATH * (np.cumsum(lengths) - lengths[0] - rng.uniform() * lengths[1])
+    breaths = np.interp(times, ends, np.arange(count))
+    return np.asarray(depths[breaths.astype(int)] * np.sin(2 * np.pi * breaths))
+
+
+def breathing_pattern(grid: Grid, centre: tuple[float, float, float]) -> np.ndarray:
+    """How breathing's change of B0 varies over a grid, with 1 at `centre`.
+
+    The lungs act as a dipole (Raj et al., Phys Med Biol 2000).
+    """
+
+    def dipole(points: np.ndarray) -> np.ndarray:
+        away = points - centre - _LUNGS
+        square = (away**2).sum(axis=1)
+        return np.asarray((3 * away[:, 2] ** 2 - square) / square**2.5)
+
+    pattern = dipole(grid.points()) / dipole(np.array([centre]))
+    return np.asarray(pattern.reshape(grid.shape), np.float32)
 
 
 @dataclass(frozen=True)
-class View:
-    """A subject in one position on one grid. Arrays have an entry per voxel of the body."""
+class LineErrors:
+    """B0 and the head's position during each k-space line of one series.
 
-    grid: Grid
-    body: np.ndarray
-    subject: Subject
-    fractions: dict[str, np.ndarray]
-    b1: np.ndarray
-    receive: np.ndarray
-    # For every voxel of the grid:
-    places: np.ndarray  # in the anatomy's mm
-    smooth_field: np.ndarray  # B0 after shimming, in Hz
+    Arrays have the shape (phase encodings, 1, partitions), in the FFT's order.
+    """
+
+    field: np.ndarray  # Hz, where the breathing pattern is 1
+    shifts: np.ndarray  # mm along each of the grid's axes, which come first
 
     @classmethod
-    def of(cls, subject: Subject, grid: Grid, move: np.ndarray) -> "View":
-        """B1+ and B0 go with the body, and the receive field stays with the scanner."""
-        in_scanner = grid.points()
-        in_body = transformed(np.linalg.inv(move), in_scanner)
-        places = subject.to_anatomy(in_body)
-        fractions = subject.anatomy.fractions(places, grid.voxel_size)
-        body = np.asarray(sum(fractions.values())) > 0
-        x, y, z = ((in_body - subject.anatomy.centre) / 100).T
-        fall = subject.anatomy.transmit_range * (1 - np.exp(-(x**2 + y**2 + z**2) / 0.6)) / 0.81
-        u, v, w = ((in_scanner[body] - subject.anatomy.centre) / 100).T
-        return cls(
-            grid,
-            body.reshape(grid.shape),
-            subject,
-            {name: fraction[body] for name, fraction in fractions.items()},
-            b1=(1 + 0.4 * subject.anatomy.transmit_range - fall + 0.04 * x)[body],
-            receive=0.85 + 0.55 * (u**2 + v**2 + w**2) - 0.12 * v + 0.1 * w,
-            places=places.astype(np.float32),
-            smooth_field=-(12 * y - 15 * z**2 + 20 * x * y),
-        )
+    def draw(
+        cls,
+        grid: Grid,
+        repetition_time: float,
+        breathing: float,
+        fidgeting: float,
+        rng: np.random.Generator,
+    ) -> "LineErrors":
+        """For lines in linear order, partition by partition. See PhantomSettings for the sizes."""
+        lines, _, partitions = grid.shape
+        turn = fft.ifftshift(np.arange(lines * partitions).reshape(partitions, 1, lines).T)
+        trace = breathing * breathing_trace(repetition_time * np.arange(turn.size), rng)
+        walk = fidgeting * rng.standard_normal((3, turn.size)).cumsum(axis=1) / np.sqrt(turn.size)
+        # The head is where the true maps have it when the centre of k-space is read.
+        return cls(trace[turn], (walk - walk[:, turn[0, 0, :1]])[:, turn])
 
-    def _mix(self, tables: dict[str, np.ndarray], echo: int) -> np.ndarray:
-        total = np.zeros_like(self.b1)
-        for name, table in tables.items():
-            present = np.flatnonzero(self.fractions[name])
-            own = np.interp(self.b1[present], _B1_STEPS, table[:, echo])
-            total[present] += self.fractions[name][present] * own
-        return np.asarray(total * self.receive)
-
-    def gradient_echoes(self, series: Series, drift: float = 0.0) -> Iterator[np.ndarray]:
-        """Complex images by the paper's closed form, in units of M0."""
-        tables = {
-            name: signal(material.tissue, Protocol((series,)), _B1_STEPS)
-            for name, material in self.subject.anatomy.materials.items()
-        }
-        shift = self.b1**2 * (series.pulse.bloch_siegert_phase if series.pulse else 0.0)
-        field = self.smooth_field[self.body.ravel()] + drift
-        for echo, time in enumerate(series.echo_times):
-            phase = 5 * self.b1 + shift - 2 * np.pi * field * time
-            yield self.image(self._mix(tables, echo) * np.exp(1j * phase))
-
-    def spin_echoes(self) -> Iterator[np.ndarray]:
-        materials = self.subject.anatomy.materials
-        tables = {name: _spin_echo_table(material) for name, material in materials.items()}
-        return (self.image(self._mix(tables, echo)) for echo in range(SPIN_ECHOES))
-
-    def image(self, values: np.ndarray) -> np.ndarray:
-        return Volume(self.body, self.grid.affine).scattered(values).data
-
-
-def spin_echo_amplitude(material: Material) -> float:
-    """The water that a spin-echo scan sees. Its pools recover alike, so MWF is unweighted."""
-    tissue = material.tissue
-    recovered = 1 - np.exp(-SPIN_ECHO_REPETITION / tissue.t1_slow)
-    return float(_SPIN_ECHO_GAIN * tissue.m0 * (1 - tissue.f_restricted) * recovered)
-
-
-def _spin_echo_table(material: Material) -> np.ndarray:
-    fast, slow = (
-        spin_echo_decay(t2, 160 * _B1_STEPS, SPIN_ECHO_SPACING, SPIN_ECHOES)
-        for t2 in (FAST_T2, material.t2_slow)
-    )
-    mwf = material.tissue.mwf
-    return np.asarray(spin_echo_amplitude(material) * (mwf * fast + (1 - mwf) * slow))
+    def ghosted(self, image: np.ndarray, grid: Grid, pattern: np.ndarray, te: float) -> np.ndarray:
+        """The image as it is reconstructed from such lines, at an echo time in seconds."""
+        # exp(phase × pattern) as a series, so that each term is one transform of the whole image.
+        phase = (-2j * np.pi * te * self.field).astype(np.complex64)
+        largest = float(np.abs(phase).max() * np.abs(pattern).max())
+        spectrum, factor, bound, order = fft.fftn(image), np.ones_like(phase), largest, 1
+        while bound > 1e-4:
+            image, factor = image * pattern, factor * phase / order
+            spectrum += factor * fft.fftn(image)
+            order += 1
+            bound *= largest / order
+        if self.shifts.any():
+            waves = np.ix_(*map(fft.fftfreq, grid.shape, grid.voxel_size))
+            turns = sum(wave * shift for wave, shift in zip(waves, self.shifts, strict=True))
+            spectrum *= np.exp(-2j * np.pi * np.asarray(turns, np.float32))
+        return np.asarray(fft.ifftn(spectrum))

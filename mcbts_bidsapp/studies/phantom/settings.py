@@ -1,43 +1,77 @@
-"""What a simulated study may vary."""
+"""What a simulated study may vary. The command line's parser imports this, so it stays light."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
-from ...imaging.volume import Grid
 from ...physics.protocol import Protocol
-from .effects import EFFECTS, USUAL_PHASE_ERROR, USUAL_SPOILING
+
+if TYPE_CHECKING:
+    from ...imaging.volume import Grid
+
+EFFECTS = {
+    "ringing": "k-space is truncated",
+    "shift": "the fast pool's frequency depends on fibre angle",
+    "fluid": "narrow sulci; the true maps leave a voxel's fluid out",
+    "field": "air spaces make B0 steep",
+    "fat": "fat resonates 3.4 ppm below water",
+    "finite-pulses": "the Bloch equations are integrated through the pulses",
+    "spoiling": "RF and gradient spoiling are real",
+    "asymmetry": "the restricted pool's line is off centre",
+    "uneven-noise": "noise is higher in the middle",
+    "drift": "each series has its own frequency",
+    "phase-error": "each image has a smooth error of phase",
+}
+FILTERS = ("tukey", "hamming", "zero-fill")
+TISSUE_PARAMETERS = (
+    *("f_fast", "f_restricted", "t1_fast", "t1_slow", "t1_restricted"),
+    *("t2star_fast", "t2star_slow", "k_fast_restricted", "k_slow_restricted", "k_slow_fast"),
+)
 
 
 @dataclass(frozen=True)
 class PhantomSettings:
+    """The options of `mcbts-tools phantom`, with their defaults."""
+
     anatomy: str = "brain"
-    protocol: Protocol | None = None  # the paper's for the anatomy
+    protocol: Protocol | None = None  # by default, the paper's for the anatomy
     subjects: int = 1
     sessions: int = 1
+    seed: int = 0
     resolution: tuple[float, ...] = ()  # mm: one number, or two in plane and the slice
-    noise: float = 0.0018  # SD, in units of M0
-    motion: float = 0.0  # mm and degrees, of two series and the spin-echo scan
+    matrix: tuple[int, int, int] | None = None  # by default, what covers the anatomy
+    spin_echo: bool = True  # brain only
+    spin_echo_grid: "Grid | None" = None
+
+    # The body.
     tilt: float = 3.0  # degrees between subject and template
-    warp: float = 1.5  # mm, likewise
+    warp: float = 1.5  # mm between subject and template
     group_effect: float = 0.0  # relative, on the fractions of every second subject
     lesions: bool = False
-    spin_echo: bool = True  # brain only
-    seed: int = 0
-    matrix: tuple[int, int, int] | None = None  # by default, what covers the anatomy
-    spin_echo_grid: Grid | None = None
     atrophy: float = 0.0  # mm of cortex lost
     ventricles: float = 0.0  # mm by which their walls have moved out
     skull: float = 5.5  # its thickness in mm
+    iron: float | None = None  # times an adult's, in a putamen and a pallidum; None has neither
+    two_slow_pools: bool = False  # in white matter
+    tissue_values: Mapping[str, float] = field(default_factory=dict)  # of TISSUE_PARAMETERS
+    tissue_factors: Mapping[str, float] = field(default_factory=dict)
+
+    # How it moves.
+    motion: float = 0.0  # mm and degrees, of two series and the spin-echo scan
+    fidgeting: float = 0.0  # mm along each axis: the SD of a random walk over one series
+    breathing: float = 0.0  # Hz: the amplitude of B0's change in the middle of the brain
+    breathing_seed: int = 0  # changes breathing and fidgeting, and nothing else
+
+    # The scanner.
+    noise: float = 0.0018  # SD, in units of M0
+    noise_seed: int | None = None  # changes the noise and nothing else
     effects: frozenset[str] = frozenset()  # of EFFECTS
-    phase_error: float = USUAL_PHASE_ERROR  # with that effect
-    spoiling: tuple[float, float] = USUAL_SPOILING  # likewise, where the protocol gives none
+    phase_error: float = 0.003  # rad RMS, with that effect
+    spoiling: tuple[float, float] = (169.0, 0.51)  # degrees and mT·s/m, with that effect
+    bipolar: float = 0.0  # rad: the even echoes' phase ramp, at either end of the readout
     scanner_filter: str | None = None  # of FILTERS
     phase: str | None = None  # "pair" or "all"; by default "all" if there are effects
     phase_sign: int = 1
-    noise_seed: int | None = None  # changes the noise and nothing else
-    # Of brain tissue or cartilage, by parameter name.
-    tissue_values: Mapping[str, float] = field(default_factory=dict)
-    tissue_factors: Mapping[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if unknown := sorted(self.effects - EFFECTS.keys()):
@@ -45,6 +79,7 @@ class PhantomSettings:
 
     @property
     def scanned_protocol(self) -> Protocol:
+        """The protocol, with real spoiling if that effect is on and a series states none."""
         protocol = self.protocol or Protocol.preset(self.anatomy)
         if "spoiling" not in self.effects:
             return protocol
@@ -59,14 +94,21 @@ class PhantomSettings:
         )
 
     @property
+    def all_effects(self) -> list[str]:
+        """The names of `effects`, and of those that have a switch of their own, iron aside."""
+        switches = ("two_slow_pools", "fidgeting", "breathing", "bipolar")
+        return sorted(self.effects) + [s.replace("_", "-") for s in switches if getattr(self, s)]
+
+    @property
     def is_ideal(self) -> bool:
         """Whether the images obey the paper's closed form."""
         beyond = (
             series.spoiling_increment is not None or (series.pulse and series.pulse.is_before)
             for series in self.scanned_protocol.series
         )
-        return not (self.effects or self.scanner_filter or any(beyond))
+        return not (self.all_effects or self.scanner_filter or any(beyond))
 
     @property
     def has_all_phases(self) -> bool:
-        return self.phase == "all" if self.phase else bool(self.effects)
+        """Whether every series is written with its phase, or only the offset pair."""
+        return self.phase == "all" if self.phase else bool(self.all_effects)
