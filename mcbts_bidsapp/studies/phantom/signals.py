@@ -5,7 +5,7 @@ Images are complex and in units of M0. Phase falls with time where the frequency
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import product
 
 import numpy as np
@@ -160,21 +160,22 @@ def _ideal_over_finite(tissue: Tissue, b1: float, protocol: Protocol) -> np.ndar
     return np.asarray(transverse_magnetization(tissue, plain, b1).sum(axis=-1) / finite)
 
 
+@dataclass(frozen=True)
 class BlochModel:
     """How a subject's materials answer to every series of a protocol, in whatever position."""
 
-    def __init__(self, subject: Subject, protocol: Protocol, effects: frozenset[str]) -> None:
-        self.subject, self.protocol, self.effects = subject, protocol, effects
-        self._polynomials: dict[str, BlochPolynomial] = {}
+    subject: Subject
+    protocol: Protocol
+    effects: frozenset[str]
 
     def polynomial(self, name: str) -> BlochPolynomial:
-        """That of one material, simulated when it is first needed."""
-        if name not in self._polynomials:
-            material = self.subject.anatomy.materials[name]
-            self._polynomials[name] = BlochPolynomial.of(
-                name, material, self.protocol, self.effects
-            )
-        return self._polynomials[name]
+        """That of one material, which is simulated only once."""
+        material = self.subject.anatomy.materials[name]
+        return _polynomial(name, material, self.protocol, self.effects & _VOXEL_EFFECTS)
+
+
+_VOXEL_EFFECTS = {"asymmetry", "fat", "field", "finite-pulses"}  # those that the polynomials read
+_polynomial = lru_cache(256)(BlochPolynomial.of)
 
 
 class Scene:

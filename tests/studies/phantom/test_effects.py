@@ -10,10 +10,18 @@ import pytest
 from mcbts_bidsapp import Protocol, Pulse, Series, signal
 from mcbts_bidsapp.cli.commands.phantom import phantom_settings
 from mcbts_bidsapp.cli.tools import build_parser
-from mcbts_bidsapp.physics.bloch import Simulator, Surroundings
+from mcbts_bidsapp.imaging.volume import Grid
+from mcbts_bidsapp.physics.bloch import Simulator, Surroundings, water_alone
 from mcbts_bidsapp.studies.phantom.brain import brain_anatomy
 from mcbts_bidsapp.studies.phantom.dataset import PhantomSettings, draw_subject, write_phantom
-from mcbts_bidsapp.studies.phantom.scanner import averaged, filtered, truncated
+from mcbts_bidsapp.studies.phantom.scanner import (
+    LineErrors,
+    averaged,
+    breathing_pattern,
+    breathing_trace,
+    filtered,
+    truncated,
+)
 from mcbts_bidsapp.studies.phantom.settings import EFFECTS
 from mcbts_bidsapp.studies.phantom.signals import BlochPolynomial, rapid_phase
 from tests.helpers import mcbts_tools
@@ -61,8 +69,8 @@ def scan(tmp_path_factory):
     return write
 
 
-def interpolated(material, shift, protocol, effects, b1, across, field):
-    material = replace(material, fast_shift=shift, has_axons=False)
+def interpolated(material, shift, protocol, effects, b1, across, field, has_axons=False):
+    material = replace(material, fast_shift=shift, has_axons=has_axons)
     response = BlochPolynomial.of("white", material, protocol, frozenset(effects))
     terms = response.terms(*np.array([[b1], [across], [field]]))[:, 0]
     return np.concatenate(
@@ -191,6 +199,99 @@ def test_an_ordinary_protocol_has_a_transmit_map_and_no_pair(scan):
     np.testing.assert_allclose(knee.read("01_TB1map"), knee.read("siegert_TB1map"), rtol=1e-3)
 
 
+def test_ghosts_are_those_of_reading_each_line_from_its_own_object():
+    rng, grid, te = np.random.default_rng(0), Grid((6, 4, 5), np.diag([2.0, 3, 4, 1])), 0.02
+    image, pattern = rng.standard_normal(grid.shape) + 0j, rng.uniform(0.5, 3, grid.shape)
+    lines = LineErrors.draw(grid, 0.3, breathing=2.0, fidgeting=1.0, rng=rng)
+    places = np.moveaxis(np.indices(grid.shape), 0, -1) * grid.voxel_size
+    spectrum = np.zeros(grid.shape, complex)
+    for i, j, k in np.ndindex(grid.shape):
+        wave = [
+            np.fft.fftfreq(*axis)[n]
+            for n, *axis in zip((i, j, k), grid.shape, (2, 3, 4), strict=True)
+        ]
+        turns = (places + lines.shifts[:, i, 0, k]) @ wave + lines.field[i, 0, k] * pattern * te
+        spectrum[i, j, k] = np.sum(image * np.exp(-2j * np.pi * turns))
+    found = lines.ghosted(image, grid, pattern, te)
+    assert np.abs(found - image).max() > 0.5
+    np.testing.assert_allclose(found, np.fft.ifftn(spectrum), atol=3e-4)
+
+
+def test_breathing_scatters_the_share_of_the_signal_that_parseval_says():
+    rng, grid = np.random.default_rng(0), Grid((100, 2, 80), np.eye(4))
+    image, lines = rng.standard_normal(grid.shape), LineErrors.draw(grid, 0.042, 0.4, 0, rng)
+    ghost = lines.ghosted(image, grid, np.ones(grid.shape), 0.02) - image
+    assert ghost.std() == pytest.approx(2 * np.pi * 0.4 * 0.02 / np.sqrt(2), rel=0.12)
+
+
+def test_breaths_are_irregular_and_their_field_doubles_at_the_base():
+    trace = breathing_trace(0.04 * np.arange(30_000), np.random.default_rng(0))
+    starts = np.flatnonzero((trace[:-1] < 0) & (trace[1:] >= 0))
+    lengths, depths = 0.04 * np.diff(starts), np.maximum.reduceat(trace, starts)[:-1]
+    assert (np.median(lengths), np.median(depths)) == pytest.approx((4, 1), rel=0.06)
+    assert (lengths.std() / 4, depths.std()) == pytest.approx((0.2, 0.25), rel=0.2)
+    column = Grid((1, 1, 2), np.diag([1, 1, -60, 1]))
+    assert breathing_pattern(column, (0, 0, 0)).ravel() == pytest.approx((1, 2), rel=0.02)
+
+
+def test_fidgeting_goes_as_far_as_asked():
+    grid, rng = Grid((10, 1, 10), np.eye(4)), np.random.default_rng(0)
+    walks = np.array([LineErrors.draw(grid, 0.04, 0, 0.4, rng).shifts for _ in range(200)])
+    assert (walks[:, :, 4, 0, 4] - walks[:, :, 5, 0, 5]).std() == pytest.approx(0.4, rel=0.1)
+    assert not walks[:, :, 0, 0, 0].any()
+
+
+def test_ghosts_grow_with_echo_time_and_are_new_in_each_series_and_seed(scan):
+    still = scan(KNEE, scanner_filter="tukey")
+    one, other = (
+        scan(KNEE, scanner_filter="tukey", breathing=0.4, breathing_seed=n) for n in (0, 1)
+    )
+
+    def ghost(breathing, name):
+        return (breathing[name] - still[name]) / np.linalg.norm(still[name])
+
+    early, late = (np.linalg.norm(ghost(one, name)) for name in (SECOND, LATE))
+    assert late / early == pytest.approx(5, rel=0.15)
+    assert np.linalg.norm(ghost(one, LATE) - ghost(other, LATE)) > 0.3 * late
+    assert np.linalg.norm(ghost(one, FIRST) - ghost(one, "bts_echo-1_flip-3_mt-off")) > 0.3 * early
+
+
+def test_a_bipolar_readout_changes_even_echoes_alone(scan):
+    plain, bipolar = scan(KNEE, "fat"), scan(KNEE, "fat", bipolar=1.0)
+    np.testing.assert_array_equal(bipolar[LATE], plain[LATE])
+    profile = np.sum(bipolar[SECOND] * plain[SECOND].conj(), (0, 2))
+    along = np.linspace(-1, 1, len(profile))
+    assert np.polyfit(along, np.angle(profile), 2) == pytest.approx((0.3, 1, 0.1), abs=0.002)
+    assert np.abs(bipolar[SECOND]).sum() / np.abs(plain[SECOND]).sum() == pytest.approx(0.98, 1e-3)
+
+
+def test_iron_adds_its_rate_to_the_labelled_nuclei_and_nowhere_else(scan):
+    slab = replace(HEAD, resolution=(3.0, 3.0, 2.0), matrix=(24, 16, 30), tilt=0, warp=0)
+    free, loaded = scan(slab, iron=0.0), scan(slab, iron=1.0)
+    added = np.log(np.abs(free[LATE] / loaded[LATE])) / 0.02
+    for label, rate in ((3, 0), (5, 12), (6, 26)):
+        assert np.median(added[loaded.labels == label]) == pytest.approx(rate, abs=0.5)
+        true = loaded.read("iron_R2starmap")[loaded.labels == label]
+        assert np.median(true) == pytest.approx(rate, abs=0.5)
+
+
+def test_two_slow_pools_are_the_sum_of_two_tissues():
+    white = brain_anatomy().materials["white"]
+    slow = replace(
+        white, tissue=replace(water_alone(white.tissue), t2star_slow=2 / (1 / 0.064 + 1 / 0.048))
+    )
+    found = interpolated(slow, 0.0, SHORT, ("finite-pulses",), 0.9, 1.0, 0.0, has_axons=True)
+    halves = (
+        Simulator(
+            replace(slow.tissue, t2star_slow=t2star),
+            0.9,
+            surroundings=Surroundings(off_resonance=hertz),
+        ).complex_signal(SHORT)
+        for t2star, hertz in ((0.064, -1.5), (0.048, 1.5))
+    )
+    np.testing.assert_allclose(found, sum(halves) / 2, rtol=2e-4)
+
+
 def settings_of(*options):
     return phantom_settings(build_parser().parse_args(["phantom", "out", *options]), None)
 
@@ -201,6 +302,13 @@ def test_the_switches():
     weak = settings_of("--spoiling", "50", "0.1", "--phase-error", "0.01")
     assert (weak.effects, weak.phase_error) == ({"spoiling", "phase-error"}, 0.01)
     assert {series.spoiling_increment for series in weak.scanned_protocol.series} == {50}
+
+
+def test_a_living_head_is_asked_for_apart_from_the_effects(tmp_path):
+    assert settings_of("--effects", "all") == PhantomSettings(effects=frozenset(EFFECTS))
+    living = settings_of("--breathing", "--iron", "0", "--bipolar", "2", "--two-slow-pools")
+    assert living == PhantomSettings(breathing=0.4, iron=0, bipolar=2, two_slow_pools=True)
+    assert mcbts_tools("phantom", tmp_path / "new", "--anatomy", "knee", "--iron") == 64
 
 
 def test_tissue_can_be_set_and_scaled():
