@@ -83,16 +83,20 @@ _binary(operator.truediv, _divide)
 
 @intrinsic
 def make_complex(typing: Any, real: Any, imaginary: Any) -> Any:
+    """Complex lanes from their real and imaginary parts."""
     return _COMPLEX(LANES, LANES), lambda context, builder, _, values: _joined(builder, *values)
 
 
 @intrinsic
 def real(typing: Any, z: Any) -> Any:
+    """The real part of real or complex lanes."""
     return LANES(z), lambda context, builder, _, values: _parts(context, builder, values[0], z)[0]
 
 
 @intrinsic
 def imaginary(typing: Any, z: Any) -> Any:
+    """The imaginary part of complex lanes, or 0 for real ones."""
+
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return _parts(context, builder, values[0], z)[1] or LANES.llvm(0.0)
 
@@ -100,11 +104,11 @@ def imaginary(typing: Any, z: Any) -> Any:
 
 
 def any_exp(z: Any) -> Any:
-    """Of real or complex lanes, in compiled code."""
+    """The exponential of real or complex lanes, in compiled code."""
 
 
 def any_sqrt(z: Any) -> Any:
-    """Of real or complex lanes, in compiled code. A complex root may have either sign."""
+    """The square root of real or complex lanes, in compiled code. Its sign may be either."""
 
 
 @overload(any_exp, jit_options=INNER_OPTIONS)

@@ -1,8 +1,6 @@
 """How kernels are compiled: cached, free of the GIL, and with NumPy's rules for dividing by 0."""
 
-import hashlib
 import os
-import re
 import shutil
 import sys
 import tempfile
@@ -15,7 +13,7 @@ from typing import Any, TypeVar, cast
 import numba
 from llvmlite import binding as llvm
 
-from ..caches import cache_root, is_writable
+from ..caches import cache_root, is_writable, source_digest
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -73,20 +71,4 @@ def _kernel_cache(module: str) -> Path | None:
 def _fingerprint(module: str) -> str:
     target = [os.environ.get(name) for name in ("NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES")]
     host = (llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten())
-    digest = hashlib.sha256(repr((target, host, numba.__version__, sys.version)).encode())
-    for source in sorted(_sources(Path(sys.modules[module].__file__ or ""))):
-        digest.update(source.read_bytes())
-    return digest.hexdigest()[:16]
-
-
-@cache
-def _sources(path: Path) -> frozenset[Path]:
-    """A module's file, and those that it imports from this package, directly or not."""
-    found = {path}
-    for dots, module, name in re.findall(
-        r"^from (\.+)(\S*) import (\w*)", path.read_text("utf-8"), re.M
-    ):
-        place = path.parents[len(dots) - 1].joinpath(*(module or name).split("."))
-        if (source := place.with_suffix(".py")).is_file():
-            found |= _sources(source)
-    return frozenset(found)
+    return source_digest(module, (target, host, numba.__version__, sys.version))

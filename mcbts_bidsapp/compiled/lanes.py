@@ -33,6 +33,7 @@ _DOUBLE = ir.DoubleType()
 _DOUBLES = ir.VectorType(_DOUBLE, WIDTH)
 _INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
 FUSE = ("contract",)
+_TAG = 255  # so a row has at most 256 entries
 
 
 class _VectorType(types.Type):
@@ -114,6 +115,8 @@ def spread(typing: Any, number: Any) -> Any:
 
 @intrinsic
 def where(typing: Any, mask: Any, if_true: Any, if_false: Any) -> Any:
+    """Lane by lane, one value where the mask is true and the other elsewhere."""
+
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         choices = zip(values[1:], signature.args[1:], strict=True)
         return builder.select(values[0], *(broadcast(context, builder, *each) for each in choices))
@@ -123,6 +126,8 @@ def where(typing: Any, mask: Any, if_true: Any, if_false: Any) -> Any:
 
 @intrinsic
 def get_lane(typing: Any, lanes: Any, lane: Any) -> Any:
+    """The number in one lane."""
+
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.extract_element(*values)
 
@@ -161,6 +166,35 @@ def total(typing: Any, value: Any) -> Any:
     return types.float64(_block), lower
 
 
+@intrinsic
+def tagged(typing: Any, lanes: Any, first: Any) -> Any:
+    """Lanes with their columns, from `first` on, in their last eight bits: see `largest`."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        columns = _INTEGERS(list(range(WIDTH)))
+        start = builder.insert_element(_INTEGERS(None), values[1], ir.IntType(32)(0))
+        start = builder.shuffle_vector(start, start, ir.VectorType(ir.IntType(32), WIDTH)(None))
+        bits = builder.and_(builder.bitcast(values[0], _INTEGERS), _INTEGERS([~_TAG] * WIDTH))
+        return builder.bitcast(builder.or_(bits, builder.add(start, columns)), values[0].type)
+
+    return lanes(lanes, types.intp), lower
+
+
+@intrinsic
+def largest(typing: Any, lanes: Any) -> Any:
+    """The tag and the value of the largest of `tagged` lanes that hold no NaN."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = ir.FunctionType(ir.DoubleType(), [values[0].type])
+        name = f"llvm.vector.reduce.fmax.v{WIDTH}f64"
+        reduce = get_or_insert_function(builder.module, kind, name)
+        value = builder.call(reduce, values, fastmath=("nnan",))
+        tag = builder.and_(builder.bitcast(value, ir.IntType(64)), ir.IntType(64)(_TAG))
+        return context.make_tuple(builder, signature.return_type, (tag, value))
+
+    return types.Tuple((types.intp, types.float64))(lanes), lower
+
+
 def _address(context: Any, builder: Any, kind: Any, values: Any, vector: Any) -> Any:
     array = context.make_array(kind)(context, builder, values[0])
     pointer = get_item_pointer(context, builder, kind, array, values[1:3])
@@ -186,7 +220,7 @@ def load(typing: Any, table: Any, row: Any, first: Any) -> Any:
 
 @intrinsic
 def load_block(typing: Any, table: Any, row: Any, first: Any) -> Any:
-    """Likewise table[row, first : first + BLOCK]."""
+    """table[row, first : first + BLOCK], of a C-ordered float64 table."""
     return _loading(table, _block)
 
 
@@ -239,6 +273,7 @@ def admit(table: Any, voxel: int, rows: Any, lane: int) -> None:
 
 @inlined
 def clip(value: Lanes, low: Lanes, high: Lanes) -> Lanes:
+    """Each lane, kept between two bounds."""
     return where(value < low, low, where(value > high, high, value))
 
 
@@ -250,7 +285,7 @@ _TAYLOR = tuple(1 / math.factorial(order) for order in range(12, -1, -1))
 
 @inlined
 def exp(x: Lanes) -> Lanes:
-    """Good to a few units in the last place. It stops at e^±300, clear of slow subnormals."""
+    """e^x, good to a few units in the last place. It stops at e^±300, clear of slow subnormals."""
     x = clip(x, -300.0, 300.0)
     biased = x * _LOG2_E + _ROUNDER
     doublings = biased - _ROUNDER
@@ -267,7 +302,7 @@ _HALF_COSINE = tuple((-1) ** n / math.factorial(2 * n) for n in range(10, -1, -1
 
 @inlined
 def sine_and_cosine(x: Lanes) -> tuple[Lanes, Lanes]:
-    """Of an angle that is at most some thousands of turns."""
+    """The sine and cosine of an angle in radians that is at most some thousands of turns."""
     turns = (x * (0.5 / math.pi) + _ROUNDER) - _ROUNDER
     half = 0.5 * x - math.pi * turns
     square, sine, cosine = half * half, spread(0.0), spread(0.0)

@@ -47,9 +47,8 @@ class Grid:
     def holds(self, points: np.ndarray) -> np.ndarray:
         """Whether each point (count, 3), in mm, lies within the field of view."""
         middles = (np.array(self.shape)[:, None] - 1) / 2
-        return np.asarray(
-            (np.abs(self.coordinates(points) - middles) < middles + 0.501).all(axis=0)
-        )
+        within = np.abs(self.coordinates(points) - middles) < middles + 0.501
+        return np.asarray(within.all(axis=0))
 
     def with_voxel_size(self, size: float | np.ndarray) -> "Grid":
         """The same field of view in voxels of about this size."""

@@ -30,6 +30,8 @@ _IMAGES = [".nii", ".nii.gz"]
 
 @dataclass(frozen=True)
 class Template:
+    """A TemplateFlow template's T1-weighted image and brain mask."""
+
     name: str
     space: str  # as in space-MNI152NLin6Asym_res-2
     t1: Path
@@ -38,6 +40,8 @@ class Template:
 
 @dataclass(frozen=True)
 class Atlas:
+    """A TemplateFlow atlas: its labels, their names if known, and the template they lie in."""
+
     label: str  # of its seg- entity
     template: Template
     image: Path
@@ -46,18 +50,21 @@ class Atlas:
 
 @dataclass(frozen=True)
 class Targets:
+    """The templates and atlases that a run is asked for."""
+
     spaces: tuple[Template, ...] = ()
     atlases: tuple[Atlas, ...] = ()
 
     @property
     def paths(self) -> list[Path]:
+        """Every image that they need, once."""
         templates = (*self.spaces, *(atlas.template for atlas in self.atlases))
         images = [path for each in templates for path in (each.t1, each.mask) if path]
         return list(dict.fromkeys(images + [atlas.image for atlas in self.atlases]))
 
 
 def templateflow_home() -> Path:
-    """A cache that is filled or can be. A folder that the user names is never passed over."""
+    """A TemplateFlow cache that is filled or can be. One that the user names is never skipped."""
     if chosen := os.environ.get("TEMPLATEFLOW_HOME"):
         candidates = [Path(chosen)]
     else:
@@ -72,7 +79,7 @@ def templateflow_home() -> Path:
 
 
 def find_targets(spaces: Sequence[str], atlases: Sequence[str]) -> Targets:
-    """From names like MNI152NLin2009cAsym:res-1 and HOSPA:desc-th25."""
+    """Find, and fetch if need be, names like MNI152NLin2009cAsym:res-1 and HOSPA:desc-th25."""
     if not spaces and not atlases:
         return Targets()
     home = templateflow_home()

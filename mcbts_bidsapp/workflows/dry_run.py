@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from ..anatomies import ANATOMIES
 from ..errors import McbtsError, NothingSelectedError
 from ..estimation.t2.myelin_limits import protocol_limits
 from ..formats.images import describe
@@ -70,7 +71,7 @@ def _spin_echo_limits(scan_set: ScanSet, settings: Settings) -> list[str]:
     if not (scan := scan_set.spin_echo):
         return []
     times = [number * scan.echo_spacing for number in scan.echo_numbers]
-    anatomy = settings.anatomy_of(scan_set)
+    anatomy = ANATOMIES[settings.anatomy_of(scan_set)]
     if reasons := protocol_limits(times, scan.field_strength, anatomy, settings.spectrum):
         return [f"The spin echoes will give no myelin water fraction: {', and '.join(reasons)}."]
     if scan.is_2d and not {"RefocusingSliceRatio", "RefocusingProfile"} & set(scan.slice_profile):

@@ -13,8 +13,8 @@ from ..errors import DataError
 from ..formats.images import load_volume
 from ..imaging.brain.lesions import Lesions
 from ..imaging.brain.mask import Brain, find_brain
-from ..imaging.brain.regions import Regions
 from ..imaging.mask import covers_a_head, foreground_mask
+from ..imaging.regions import Regions
 from ..imaging.sampling import onto
 from ..imaging.volume import Volume
 from ..inputs.scans import ScanSet

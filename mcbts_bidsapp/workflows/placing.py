@@ -7,8 +7,8 @@ import numpy as np
 
 from ..formats.images import load_volume
 from ..imaging.brain.mask import find_brain
+from ..imaging.brain.normalization import Warp, register
 from ..imaging.brain.template import NAME
-from ..imaging.registration.normalization import Warp, register
 from ..imaging.sampling import onto, sample, sample_known
 from ..imaging.volume import Volume
 from ..inputs.templates import Template

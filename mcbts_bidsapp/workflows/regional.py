@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from ..estimation.regional import Measured
+from ..imaging.brain.normalization import Warp
 from ..imaging.brain.regions import (
     REMAINDERS,
-    Regions,
     far_smaller,
     is_subdivision,
     paper_regions,
@@ -18,7 +18,7 @@ from ..imaging.brain.template import NAME
 from ..imaging.brain.tissue import classify_tissue
 from ..imaging.knee.cartilage import DEPTHS
 from ..imaging.knee.labels import cartilage_names
-from ..imaging.registration.normalization import Warp
+from ..imaging.regions import Regions
 from ..imaging.sampling import sample
 from ..imaging.volume import Volume, transformed
 from ..inputs.scans import Segmentation

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..estimation.regional import Measured, region_warnings
-from ..imaging.brain.regions import Regions
+from ..imaging.regions import Regions
 from ..inputs.scans import ScanSet
 from ..outputs.derivatives.names import (
     CURVES_TABLE,

@@ -9,8 +9,8 @@ import numpy as np
 from ..anatomies import ANATOMIES
 from ..formats.images import load_volume, read_grid
 from ..imaging.brain.lesions import Lesions
-from ..imaging.brain.regions import Regions
 from ..imaging.knee.regions import divide_cartilage
+from ..imaging.regions import Regions
 from ..imaging.registration.rigid import can_register, register_other_scan
 from ..imaging.sampling import sample
 from ..imaging.volume import Volume

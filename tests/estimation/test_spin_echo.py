@@ -2,13 +2,12 @@ import numpy as np
 import pytest
 
 from benchmarks.spins import magnitudes, tissue
+from mcbts_bidsapp.anatomies import ANATOMIES
 from mcbts_bidsapp.estimation.options import SpectrumSettings
-from mcbts_bidsapp.estimation.t2.clipping import clipped_echoes
 from mcbts_bidsapp.estimation.t2.echo_train import EchoTrain
 from mcbts_bidsapp.estimation.t2.inversion import Inversion
 from mcbts_bidsapp.estimation.t2.myelin_limits import protocol_limits
-from mcbts_bidsapp.estimation.t2.spin_echo import SpinEchoStatus, fit_scan
-from mcbts_bidsapp.estimation.t2.warnings import warn_of
+from mcbts_bidsapp.estimation.t2.spin_echo import SpinEchoStatus, clipped_echoes, fit_scan, warn_of
 from mcbts_bidsapp.physics.slice_profile import SliceProfile
 
 WHITE = tissue(b1=0.9)
@@ -37,7 +36,7 @@ def fitted(decays, slice_fields=None):
     ],
 )
 def test_limits_of_a_protocol(times, field, anatomy, cutoff, reason):
-    found = protocol_limits(times, field, anatomy, SpectrumSettings(mwf_cutoff=cutoff))
+    found = protocol_limits(times, field, ANATOMIES[anatomy], SpectrumSettings(mwf_cutoff=cutoff))
     assert len(found) == bool(reason)
     assert all(reason in each for each in found)
 

@@ -7,8 +7,7 @@ import pytest
 
 from mcbts_bidsapp.formats.images import load_volume
 from mcbts_bidsapp.imaging.brain.regions import paper_regions
-from mcbts_bidsapp.imaging.brain.shapes import GREY, NEITHER, WHITE
-from mcbts_bidsapp.imaging.brain.template import bundled_template
+from mcbts_bidsapp.imaging.brain.template import GREY, NEITHER, WHITE, bundled_template
 from mcbts_bidsapp.imaging.sampling import sample
 
 ATLASES = Path("/usr/share/mricron/templates")

@@ -4,17 +4,16 @@ import numpy as np
 import pytest
 
 from mcbts_bidsapp.imaging.brain.lesions import Lesions
+from mcbts_bidsapp.imaging.brain.normalization import register
 from mcbts_bidsapp.imaging.brain.regions import (
     MILLILITRES,
-    Regions,
     far_smaller,
     paper_regions,
     separate,
 )
-from mcbts_bidsapp.imaging.brain.shapes import SHAPES, WHITE
-from mcbts_bidsapp.imaging.brain.template import bundled_template, coarse_template
+from mcbts_bidsapp.imaging.brain.template import SHAPES, WHITE, bundled_template, coarse_template
 from mcbts_bidsapp.imaging.brain.tissue import classify_tissue
-from mcbts_bidsapp.imaging.registration.normalization import register
+from mcbts_bidsapp.imaging.regions import Regions
 from mcbts_bidsapp.imaging.sampling import onto
 from mcbts_bidsapp.imaging.volume import Volume, transformed
 from mcbts_bidsapp.studies.phantom.brain import brain_anatomy

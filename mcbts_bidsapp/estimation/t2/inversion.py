@@ -1,4 +1,4 @@
-"""From decays that start at 1 to their spectra: the tables and the steps around the kernel."""
+"""From decays that start at 1 to their spectra: the tables, the kernel and the Rician floor."""
 
 import math
 from dataclasses import dataclass
@@ -6,19 +6,21 @@ from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import i0e, i1e
 
 from ...compiled.lanes import BLOCK, WIDTH
 from ..options import FREE_WATER_T2, SpectrumSettings
-from .echo_train import EchoTrain
+from .echo_train import EchoTrain, fit_single_t2
 from .kernels import nnls, spectrum
-from .rician import noise_about, without_floor
-from .single_t2 import fit_single_t2
 
 _TASKS = {"gcv": spectrum.GCV, "chi2": spectrum.CHI2, "lcurve": spectrum.LCURVE}
 _GUESS_NOISE = 0.003  # of the first echo
+_RICIAN_STEP, _RICIAN_HIGHEST = 1 / 64, 32.0  # of the floor's tables, in noise SDs
 
 
-class Tables(NamedTuple):
+class BasisTables(NamedTuple):
+    """What the kernel needs of one protocol, at every refocusing angle."""
+
     bases: np.ndarray  # as in nnls.Solver
     grams: np.ndarray
     angles: spectrum.Angles
@@ -27,23 +29,27 @@ class Tables(NamedTuple):
 
 @dataclass(frozen=True)
 class Inversion:
+    """Regularised NNLS of one echo train's decays into T2 spectra."""
+
     train: EchoTrain
     settings: SpectrumSettings
     has_floor: bool  # whether to allow for the Rician floor
 
     @cached_property
     def t2(self) -> np.ndarray:
+        """The T2 of each entry of a spectrum, in s."""
         return np.geomspace(*self.settings.t2_range, self.settings.t2_count)
 
     @property
-    def tables(self) -> Tables:
+    def tables(self) -> BasisTables:
+        """The bases of this train and these T2 values, computed once."""
         return _tables(self.train, tuple(self.t2))
 
     def invert(self, decays: np.ndarray) -> dict[str, np.ndarray]:
-        """The fields of a T2SpectrumFit that have an entry per voxel."""
+        """A T2SpectrumFit's arrays, for decays (voxels, echoes) divided by their first echo."""
         solver, found = self._unregularised(decays)
         freedom = np.maximum(decays.shape[1] - 1 - np.count_nonzero(found.amplitudes, axis=1), 1)
-        noise = noise_about(found.fitted, found.misfit, freedom)
+        noise = _noise_about(found.fitted, found.misfit, freedom)
         if self.has_floor:
             decays = without_floor(decays, found.fitted, noise)
         choice = self.settings.regularization
@@ -55,7 +61,7 @@ class Inversion:
         return self._summary(found) | {"noise": noise, "t2_single": single}
 
     def fitted(self, decays: np.ndarray) -> np.ndarray:
-        """The nearest decays that the model can give."""
+        """The nearest decays, (voxels, echoes), that an unregularised spectrum can give."""
         return self._unregularised(decays)[1].fitted
 
     def _unregularised(self, decays: np.ndarray) -> tuple[nnls.Solver, spectrum.Spectra]:
@@ -97,7 +103,7 @@ class Inversion:
 
 
 @lru_cache(maxsize=2)
-def _tables(train: EchoTrain, t2: tuple[float, ...]) -> Tables:
+def _tables(train: EchoTrain, t2: tuple[float, ...]) -> BasisTables:
     """This protocol's basis and Gram matrix at every refocusing angle."""
     decays, count = train.decays(np.array(t2)), len(t2)
     width = count + -count % BLOCK
@@ -108,7 +114,7 @@ def _tables(train: EchoTrain, t2: tuple[float, ...]) -> Tables:
     grams[:, count, :count] = grams[:, range(count), range(count)]
     angles = spectrum.Angles(decays, train.scale)
     guesser = _guesser(decays[::15], train.scale[::15])
-    return Tables(bases.reshape(-1, width), grams.reshape(-1, width), angles, guesser)
+    return BasisTables(bases.reshape(-1, width), grams.reshape(-1, width), angles, guesser)
 
 
 def _guesser(decays: np.ndarray, scale: np.ndarray) -> np.ndarray:
@@ -131,3 +137,35 @@ def _aligned_zeros(*shape: int) -> np.ndarray:
     memory = np.zeros(math.prod(shape) + WIDTH)
     start = -memory.ctypes.data // memory.itemsize % WIDTH
     return memory[start : start + math.prod(shape)].reshape(shape)
+
+
+def _rician_tables() -> tuple[np.ndarray, np.ndarray]:
+    """A magnitude's bias and variance, by its expected value. Below the floor, it is all bias."""
+    signal = np.arange(0, _RICIAN_HIGHEST + _RICIAN_STEP, _RICIAN_STEP)
+    quarter = signal**2 / 4
+    mean = np.sqrt(np.pi / 2) * ((1 + 2 * quarter) * i0e(quarter) + 2 * quarter * i1e(quarter))
+    bias = np.interp(signal, mean, mean - signal)
+    bias[-1] = 0.0
+    return bias, np.interp(signal, mean, signal**2 + 2 - mean**2)
+
+
+_BIAS, _VARIANCE = _rician_tables()
+
+
+def _look_up(table: np.ndarray, fitted: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    positions = fitted * (1 / (_RICIAN_STEP * np.maximum(noise, 1e-9)))[:, None]
+    return table.take(positions.astype(np.intp), mode="clip")
+
+
+def _noise_about(fitted: np.ndarray, misfit: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+    """The SD of each decay's complex noise. Magnitudes near the floor scatter less than that."""
+    apparent = np.sqrt(misfit / freedom)
+    return np.asarray(apparent / np.sqrt(_look_up(_VARIANCE, fitted, apparent).mean(axis=1)))
+
+
+def without_floor(decays: np.ndarray, fitted: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Decays (voxels, echoes) less the Rician bias that a first fit and its noise SD imply.
+
+    A plain fit takes that floor for water of long T2.
+    """
+    return np.asarray(decays - noise[:, None] * _look_up(_BIAS, fitted, noise))

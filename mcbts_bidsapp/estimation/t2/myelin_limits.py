@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 
-from ...anatomies import ANATOMIES
+from ...anatomies import Anatomy
 from ..options import SpectrumSettings
 
 MWF_SPREAD = 0.08  # about the SD of MWF among a brain's tissues: a larger error tells nothing new
 _AT_3_TESLA = SpectrumSettings()
 _FIELD_POWER = -0.6  # a rule of thumb: T2 is 0.6 of its value at 3 T at 7 T, and 0.3 at 21 T
-_CUTOFF_SLACK = 1.3
+_CUTOFF_SLACK = 1.3  # how far above that rule's a cutoff may lie, for it is a rough one
 _LATEST_FIRST_ECHO, _EARLIEST_LAST_ECHO, _SHORTEST_T2 = 0.5, 3.0, 1.25  # times the cutoff
 _TYPICAL_T2 = 0.07  # s; the single T2 of white matter, which the default windows suit
 
@@ -16,12 +16,12 @@ _TYPICAL_T2 = 0.07  # s; the single T2 of white matter, which the default window
 def protocol_limits(
     echo_times: Sequence[float],
     field_strength: float | None,
-    anatomy: str,
+    anatomy: Anatomy,
     settings: SpectrumSettings,
 ) -> list[str]:
-    """The reasons that are known before any image is read."""
-    if not ANATOMIES[anatomy].has_myelin:
-        return [f"a {anatomy} has no myelin"]
+    """Why a protocol cannot give MWF, from its echo times in s and its field strength in T."""
+    if not anatomy.has_myelin:
+        return [f"a {anatomy.name} has no myelin"]
     reasons, cutoff = [], settings.mwf_cutoff
     scale = min((field_strength / 3) ** _FIELD_POWER, 1) if field_strength else 1
     if cutoff > _CUTOFF_SLACK * scale * _AT_3_TESLA.mwf_cutoff and scale < 1:
@@ -44,7 +44,7 @@ def protocol_limits(
 
 
 def tissue_limits(t2: float, mwf_sd: float, snr: float, settings: SpectrumSettings) -> list[str]:
-    """The reasons that the fit shows, from its medians."""
+    """Why a fitted scan gives no MWF, from its median single T2 in s, SD of MWF and SNR."""
     if t2 < _SHORTEST_T2 * settings.mwf_cutoff:
         return [
             f"the tissue's T2 of {1000 * t2:.0f} ms is too near to or below the cutoff of "

@@ -1,5 +1,6 @@
 """Which slice profile to fit a 2D scan with, and how much the results hang on what is assumed."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,6 +12,8 @@ from ...physics.slice_profile import SliceProfile
 from ..regional import MeanError
 from .inversion import Inversion
 from .spectrum import T2SpectrumFit, invert_decays
+
+log = logging.getLogger(__name__)
 
 _VARIATIONS: tuple[dict[str, Any], ...] = (
     *({"RefocusingSliceRatio": ratio} for ratio in (1.0, 1.5, 3.0)),
@@ -25,6 +28,8 @@ _LEAST_RESIDUAL = 1e-3  # of the first echo; differences below this mean nothing
 
 @dataclass(frozen=True)
 class ProfileChoice:
+    """The slice profile that a scan is fitted with, and what its rivals would change."""
+
     profile: SliceProfile
     assumed: tuple[str, ...]  # the fields that matter, and that nobody gave
     shifts: dict[str, np.ndarray]  # of `mwf` and `t2_single`, by the assumptions that fit best
@@ -32,21 +37,45 @@ class ProfileChoice:
 
     @property
     def has_defaults(self) -> bool:
+        """Whether every assumed field kept its default."""
         return all(
             self.profile.fields[each] == SliceProfile().fields[each] for each in self.assumed
         )
 
     def error(self, name: str) -> float:
-        """The RMS of those shifts, relative for T2."""
+        """The RMS shift of `mwf` (a fraction) or `t2_single` (relative) among those profiles."""
         shifts = self.shifts[name]
         return float(np.sqrt(np.sum(shifts**2) / max(len(shifts) - 1, 1)))
 
     def error_of_mean(self, name: str, values: np.ndarray) -> MeanError | None:
-        """It is the same for every voxel, so it does not average away."""
+        """The error that the assumed profile gives a region's mean: it does not average away."""
         if not self.assumed or name not in self.shifts:
             return None
         error = self.error(name)
         return lambda voxels: error * (1.0 if name == "mwf" else float(values[voxels].mean()))
+
+    def warn(self) -> None:
+        """Log what was assumed and how much it matters, or that a given profile fits badly."""
+
+        def listed(fields: Mapping[str, Any]) -> str:
+            return ", ".join(f"{field} {value}" for field, value in fields.items())
+
+        if self.assumed:
+            mwf, t2 = (100 * self.shifts[name] for name in ("mwf", "t2_single"))
+            log.warning(
+                "The spin-echo scan is 2D, and its slice profile is assumed: %s%s. Among the "
+                "profiles that fit best, T2 spans %.0f %% and any MWF %.0f points. Give these "
+                "fields in the sidecars or a protocol file.",
+                listed({field: self.profile.fields[field] for field in self.assumed}),
+                "" if self.has_defaults else " (the defaults fit clearly worse)",
+                *(np.ptp(t2), np.ptp(mwf)),
+            )
+        if self.better:
+            log.warning(
+                "The slice profile that was given fits the spin echoes clearly worse than sinc "
+                "pulses with %s. MWF hangs on the profile: check it.",
+                listed(self.better),
+            )
 
 
 def choose_profile(

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from ...parallel import Progress, for_each_chunk
 from ...physics.slice_profile import SliceProfile
 from ..options import MIN_ECHOES, MODELS, SpectrumSettings
+from .bootstrap import standard_deviations
 from .echo_train import EchoTrain
 from .inversion import Inversion
-from .spectrum_scatter import standard_deviations
 
 _DEFAULT = SpectrumSettings()
 _CHUNK = 4096

@@ -1,5 +1,6 @@
 """A whole spin-echo scan's fit, with what can be trusted of it."""
 
+import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from enum import IntEnum
@@ -9,26 +10,34 @@ import numpy as np
 from scipy.special import chdtri
 
 from ...parallel import Progress
-from .clipping import clipped_echoes
-from .echo_train import EchoTrain
+from .echo_train import EchoTrain, fit_single_t2
 from .inversion import Inversion
 from .myelin_limits import MWF_SPREAD, tissue_limits
 from .profile_choice import ProfileChoice, choose_profile
-from .single_t2 import fit_single_t2
 from .spectrum import T2SpectrumFit, invert_decays
 
 # From a value and a weight per voxel, and a width in mm, to the mean around each voxel.
 Smoother = Callable[[np.ndarray, np.ndarray, float], np.ndarray]
 
+log = logging.getLogger(__name__)
+
 _NOISE_SMOOTHING = 6.0  # mm
-_LEAST_SNR = 10
+_LEAST_SNR = 10  # of the first echo; below it the late echoes are all noise floor
+# A fit is poor if noise alone would seldom leave its residual, unless that is too small to matter.
 _POOR_FIT_CHANCE, _HARMLESS_RESIDUAL = 1e-5, 0.005
+_FITTED_PARAMETERS = 5  # about as many as NNLS uses: two peaks and the angle
 _FEWEST_FOR_T2 = 5  # echoes
 _TOLERATED_RANGE = 0.03  # of MWF, among the slice profiles that fit
+_CEILINGS = (4095, 32767, 65535)  # of 12 and 16 bits
+# A ceiling has at least so many voxels, and so many times those of any of so many values below it.
+_FEWEST_CLIPPED, _PILE_UP, _VALUES_BELOW = 5, 4, 8
+_STRAY_VOXELS = 4  # an export that scales its brightest voxel to the ceiling clips nothing
+_MOST_FAILED, _MOST_AT_LIMIT = 0.05, 0.2  # shares of the voxels that a mask's edge can explain
+_MOST_RESIDUAL = 0.02  # of the first echo: twice what myelin water imaging tolerates
 
 
 class SpinEchoStatus(IntEnum):
-    """Where several apply, a voxel has the highest."""
+    """Why a voxel's spectrum is suspect. Where several reasons apply, it has the highest."""
 
     GOOD = 1
     LOW_SIGNAL = 2
@@ -50,6 +59,8 @@ MEANINGS = {
 
 @dataclass(frozen=True)
 class SpinEchoFit:
+    """The spectra of a scan's masked voxels, and the checks on them."""
+
     spectra: T2SpectrumFit
     status: np.ndarray
     noise_sample: np.ndarray  # one per voxel, of like variance; 0 where there is none
@@ -59,10 +70,11 @@ class SpinEchoFit:
 
     @property
     def mwf_sd(self) -> float:
+        """The median SD of the myelin water fraction, from 0 to 1."""
         return median(self.spectra.sd["mwf"])
 
     def data_share(self) -> np.ndarray:
-        """Per voxel, as if MWF had a prior as wide as its spread among tissues."""
+        """How far the data decide each voxel's MWF, against its spread among tissues: 0 to 1."""
         if self.undetermined:
             return np.zeros(len(self.status))
         assumed = self.choice.error("mwf") if self.choice else 0.0
@@ -71,7 +83,7 @@ class SpinEchoFit:
 
 
 def median(values: np.ndarray) -> float:
-    """Of those that are finite."""
+    """The median of the finite values, or NaN if there is none."""
     known = values[np.isfinite(values)]
     return float(np.median(known)) if len(known) else np.nan
 
@@ -85,7 +97,10 @@ def fit_scan(
     threads: int = 1,
     progress: Progress | None = None,
 ) -> SpinEchoFit:
-    """`slice_fields` are those of a 2D scan, and `limits` what is already known against MWF."""
+    """Fit a scan's decays, (voxels, echoes), and judge each voxel and the whole.
+
+    `slice_fields` are the sidecar's of a 2D scan, and `limits` what is already known against MWF.
+    """
     clipped = clipped_echoes(decays)
     is_clipped = np.asarray(clipped.any(axis=1))
     sound = np.where(is_clipped[:, None], np.nan, decays) if is_clipped.any() else decays
@@ -131,7 +146,7 @@ def _fit_later_echoes(
 def _status(
     spectra: T2SpectrumFit, decays: np.ndarray, train: EchoTrain, smooth: Smoother
 ) -> np.ndarray:
-    fitted, freedom = np.isfinite(spectra.mwf), decays.shape[1] - 5
+    fitted, freedom = np.isfinite(spectra.mwf), decays.shape[1] - _FITTED_PARAMETERS
     if not fitted.any():
         return np.full(len(decays), SpinEchoStatus.NO_DATA, np.uint8)
     noise = np.where(fitted, np.maximum(spectra.noise, 1e-9) * decays[:, 0], 1.0)
@@ -153,3 +168,64 @@ def _noise_sample(spectra: T2SpectrumFit, decays: np.ndarray, inversion: Inversi
     with np.errstate(all="ignore"):
         sample = np.einsum("ve,e->v", decays, direction) / (spectra.noise * decays[:, 0])
     return np.asarray(np.nan_to_num(sample).clip(-3, 3))
+
+
+def clipped_echoes(decays: np.ndarray) -> np.ndarray:
+    """Whether each value of shape (voxels, echoes) lies at a ceiling.
+
+    That is an echo's highest value if many more voxels have it than the values just below, or
+    the scan's highest if it is the end of an integer type.
+    """
+    highest = np.fmax.reduce(decays, axis=0)
+    clipped = decays == highest
+    ceilings = [
+        highest[echo]
+        for echo in np.flatnonzero(clipped.sum(axis=0) >= _FEWEST_CLIPPED).tolist()
+        if _piles_up(decays, echo, clipped[:, echo])
+    ]
+    if (top := np.fmax.reduce(highest)) in _CEILINGS:
+        ceilings.append(top)
+    return np.asarray(clipped & np.isin(highest, ceilings))
+
+
+def _piles_up(decays: np.ndarray, echo: int, at_top: np.ndarray) -> bool:
+    values, counts = np.unique(decays[np.isfinite(decays[:, echo]), echo], return_counts=True)
+    below = counts[-1 - _VALUES_BELOW : -1]
+    # A blank echo is not clipped, nor is one tissue simulated without noise.
+    return bool(
+        values[-1] > 0
+        and counts[-1] > _PILE_UP * below.max(initial=0)
+        and np.nanmax(np.abs(decays[at_top] - decays[at_top][0])) > 0.001 * values[-1]
+    )
+
+
+def warn_of(fit: SpinEchoFit) -> None:
+    """Log what a user must know before using the maps of a spin-echo scan."""
+    if fit.undetermined:
+        log.warning(
+            "The spin echoes give no myelin water fraction: %s. Use their T2 map. The maps of the "
+            "T2 spectrum are marked as not determined.",
+            ", and ".join(fit.undetermined),
+        )
+    if (count := np.count_nonzero(fit.status == SpinEchoStatus.CLIPPED)) > _STRAY_VOXELS:
+        log.warning(
+            "%d spin-echo voxels (%.2g %%) have a clipped echo, so they have no T2 spectrum and "
+            "regional means leave them out. Export the scan again with a lower image scale.",
+            *(count, 100 * count / len(fit.status)),
+        )
+    if (failed := np.mean(fit.status == SpinEchoStatus.NO_DATA)) > _MOST_FAILED:
+        log.warning("%.0f %% of the spin-echo voxels have no usable decay.", 100 * failed)
+    if (stuck := np.mean(fit.status == SpinEchoStatus.AT_LIMIT)) > _MOST_AT_LIMIT:
+        log.warning(
+            "%.0f %% of the spin-echo voxels need a refocusing angle below any that is tried. "
+            "Check the echoes' order, and that the pulses of the train are all alike.",
+            100 * stuck,
+        )
+    if (residual := median(fit.spectra.residual)) > _MOST_RESIDUAL:
+        log.warning(
+            "The T2 spectra leave a median residual of %.1f %% of the first echo, where myelin "
+            "water needs about 1 %% or less. Check the echoes' order and scaling.",
+            100 * residual,
+        )
+    if fit.choice:
+        fit.choice.warn()

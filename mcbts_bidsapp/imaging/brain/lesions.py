@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..mask import Morphology
+from ..regions import Regions
 from ..sampling import coverage
 from ..volume import Volume, bounding_box
-from .regions import LESION_REGIONS, Regions
+from .regions import LESION_REGIONS
 
 _WHOLLY = 0.8  # of a voxel
 _RIM = 3.0  # mm, in a sample of a human brain's size or more

@@ -13,7 +13,7 @@ from ...parallel import thread_map
 from ...physics.protocol import Series
 from ..interpolators import trilinear
 from ..mask import Morphology, filled, foreground_mask, largest_part
-from ..registration.affine import Patterns, with_slopes
+from ..registration.affine import Patterns, with_gradient
 from ..registration.itk import array_of, to_itk
 from ..sampling import onto, sample
 from ..smoothing import despiked, smoothed, weighted_mean
@@ -29,30 +29,37 @@ _CRANIUM = (160.0, 130.0)  # its width, and its height above the skull base
 _SCALP = 3.0  # at least
 _GAP = 5.0  # the dark layer of fluid and bone
 _STRAYING = 9.0  # how far a brain's surface lies from that of the template placed on it
+# On the scale where the brain's tissue nearby is 1.
+_FAT, _CORE, _TISSUE, _UNMIXED = 1.1, 0.7, 0.45, 0.75  # the least brightness of each
+_LEAST_SATURATION = 0.15  # of tissue by the pulse; a weaker one cannot tell fat from it
+_LEAST_MOTION = 1.5  # mm; less does not show in voxels of this size
+_RIM = 0.3  # of the smoothed mask, so that voxels which the cortex partly fills are kept
 
 
 @dataclass(frozen=True)
 class Brain:
+    """A brain that was found in a head."""
+
     mask: Volume
     placement: np.ndarray  # from the bundled template's mm to the scanner's
     tissue: Volume  # without the fluid, on a grid of its own
     cut: float  # the share of the mask's surface that runs through tissue
 
     def carried(self, matrix: np.ndarray, grid: Grid) -> "Brain":
-        """To another scan, given the matrix that takes that scan's points to this one's."""
+        """The brain on another scan's grid, given the matrix from that scan's points to ours."""
         mask = Volume(onto(self.mask.moved_back(matrix), grid).data > 0.4, grid.affine)
         placement = np.linalg.solve(matrix, self.placement)
         return Brain(mask, placement, self.tissue.moved_back(matrix), self.cut)
 
     def share_left_out(self, mask: Volume) -> float:
-        """Of the tissue, by another mask."""
+        """The share of the brain's tissue that lies outside another mask."""
         return float(1 - sample(mask, self.tissue.grid.points(self.tissue.data), order=0).mean())
 
 
 def find_brain(
     reference: Volume, contrasts: Sequence[tuple[Series, Volume]] = (), threads: int = 1
 ) -> Brain | None:
-    """From any image in which the skull is dark, and better with the scan's other series."""
+    """The brain in a 3D image whose skull is dark, or None. The scan's other series help."""
     grid = reference.grid.with_voxel_size(np.maximum(reference.grid.voxel_size, _FINEST))
     ball, image = Morphology(grid.voxel_size), onto(despiked(reference), grid)
     head = image.with_data(filled(ball.close(foreground_mask(image).data, 8)))
@@ -63,7 +70,7 @@ def find_brain(
 
     even = _flattened(weighted, body & (bound > 0.5))
     # Air is made almost as bright as tissue, or the head's outline would pass for the brain's.
-    gaps = np.where(ball.erode(head.data, _SCALP), np.minimum(even, 1.1) * bound, 0.8)
+    gaps = np.where(ball.erode(head.data, _SCALP), np.minimum(even, _FAT) * bound, 0.8)
     placement = _place(image.with_data(gaps), head, threads)
     outline, growth = coarse_template()[0], np.linalg.det(placement)
     if not _is_plausible(growth * _millilitres(outline)):
@@ -74,10 +81,10 @@ def find_brain(
         return None
 
     even = _flattened(weighted, ball.erode(expected, 4) & (bound > 0.5) & (even > 0.4))
-    fat = (even > 1.1) & (bound < 0.5) & ~ball.erode(expected, _STRAYING)
+    fat = (even > _FAT) & (bound < 0.5) & ~ball.erode(expected, _STRAYING)
     beyond = ~ball.dilate(expected, _STRAYING) | ~head.data | fat
-    basin = _flood(image.with_data(even), core & (even > 0.7), beyond)
-    tissue = basin & (even * bound > 0.45)
+    basin = _flood(image.with_data(even), core & (even > _CORE), beyond)
+    tissue = basin & (even * bound > _TISSUE)
     solid = ball.dilate(largest_part(ball.erode(ball.close(tissue, 4), 4)), 4)
     brain = image.with_data(filled(ball.close(solid | (tissue & ball.dilate(solid, 3)), 10)))
     if not _is_plausible(_millilitres(brain)):
@@ -85,7 +92,7 @@ def find_brain(
     soft = onto(smoothed(brain, 1.5), reference.grid)
     cut = _share_cut(brain, even * bound, ball)
     return Brain(
-        reference.with_data(soft.data > 0.3), placement, image.with_data(tissue & brain.data), cut
+        reference.with_data(soft.data > _RIM), placement, image.with_data(tissue & brain.data), cut
     )
 
 
@@ -121,17 +128,19 @@ def _realigned(image: Volume, reference: Volume, head: Volume) -> Volume:
     points = head.grid.points(smoothed(head, 3.0).data > 0.1)
     points = points[:: len(points) // 6000 | 1]
     coarse = onto(image, image.grid.with_voxel_size(np.maximum(image.grid.voxel_size, 4.0)))
-    known = trilinear(with_slopes(onto(reference, coarse.grid), 2.0), points)[:, :1]
+    known = trilinear(with_gradient(onto(reference, coarse.grid), 2.0), points)[:, :1]
     knees = np.minimum(known, np.percentile(known, [10, 25, 50, 75, 100]))
-    matrix, _ = Patterns(points, knees).align(with_slopes(coarse, 2.0), np.eye(4), 0.1, rigid=True)
-    if np.linalg.norm(transformed(matrix, points) - points, axis=1).mean() < 1.5:
+    matrix, _ = Patterns(points, knees).align(
+        with_gradient(coarse, 2.0), np.eye(4), 0.1, rigid=True
+    )
+    if np.linalg.norm(transformed(matrix, points) - points, axis=1).mean() < _LEAST_MOTION:
         return image
     return image.with_data(_placed(image, np.linalg.inv(matrix), image.grid))
 
 
 def _bound_protons(saturation: np.ndarray | None, body: np.ndarray) -> np.ndarray:
     """1 in tissue, and 0 in fat and fluid, which the pulse leaves alone. All 1 if it is unknown."""
-    if saturation is None or (typical := np.median(saturation[body])) < 0.15:
+    if saturation is None or (typical := np.median(saturation[body])) < _LEAST_SATURATION:
         return np.ones(body.shape, np.float32)
     return np.asarray(np.clip((saturation / typical - 0.2) / 0.4, 0, 1))
 
@@ -154,7 +163,7 @@ def _place(tissue: Volume, head: Volume, threads: int) -> np.ndarray:
     points = head.grid.points(head.data)[::7]
     cranium = points[points[:, 2] > np.percentile(points[:, 2], 99.9) - _CRANIUM[1]]
     size = np.ptp(np.percentile(cranium[:, 0], [0.5, 99.5])) / (0.9 * _CRANIUM[0])
-    coarse, fine = (with_slopes(tissue, blur) for blur in (4.0, 2.0))
+    coarse, fine = (with_gradient(tissue, blur) for blur in (4.0, 2.0))
 
     def attempt(posture: tuple[float, float]) -> tuple[np.ndarray, float]:
         start, patterns = np.eye(4), _template_patterns(4.0, False, 2500)
@@ -200,7 +209,7 @@ def _flood(even: Volume, inside: np.ndarray, outside: np.ndarray) -> np.ndarray:
 def _share_cut(brain: Volume, tissue: np.ndarray, ball: Morphology) -> float:
     """Of the surface: where thick tissue goes on, with no gap, from inside to outside."""
     shell = Morphology(np.ones(3)).dilate(brain.data, 1) & ~brain.data
-    thick = ball.erode(tissue > 0.75, max(4.0, ball.voxel.max()))
+    thick = ball.erode(tissue > _UNMIXED, max(4.0, ball.voxel.max()))
     return float((shell & thick).sum() / max(shell.sum(), 1))
 
 

@@ -1,15 +1,13 @@
-"""Regions, and the brain's own: shapes in the template, filled by the subject's tissue."""
+"""The brain's regions: shapes in the template, filled by the subject's own tissue."""
 
-import re
 from collections.abc import Iterable
-from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..knee.labels import covered_by_parts
+from ..regions import Regions
 from ..sampling import sample
-from .shapes import GREY, SHAPES, WHITE, Ellipsoid, may_be_cortex
-from .template import coarse_template
+from .template import GREY, SHAPES, WHITE, Ellipsoid, coarse_template, may_be_cortex
 
 PAPER_REGIONS = (*SHAPES, "cortex")
 REMAINDERS = ("other_white_matter", "other_grey_matter")
@@ -18,46 +16,7 @@ PAIRED = ("frontal_wm", "caudate", "thalamus", "cortex")
 # In the template itself.
 MILLILITRES = dict(zip(PAPER_REGIONS, (1.7, 1.8, 2.0, 1.9, 3.4, 520.0), strict=True))
 _CORE = 0.8  # of the template's tissue at a place
-_FAR_SMALLER = 1 / 3
-
-
-@dataclass(frozen=True)
-class Regions:
-    """A label for each masked voxel (0 for none), and further regions that overlap them."""
-
-    labels: np.ndarray
-    names: dict[int, str]
-    unions: dict[str, np.ndarray] = field(default_factory=dict)
-    # Sets of unions that share no voxel and get an image, by the label of its seg- entity.
-    overlays: dict[str, list[str]] = field(default_factory=dict)
-    profiles: dict[str, np.ndarray] = field(default_factory=dict)  # each plate's bins of depth
-
-    def holds(self, name: str) -> np.ndarray:
-        if name in self.unions:
-            return self.unions[name]
-        return np.isin(self.labels, [label for label, each in self.names.items() if each == name])
-
-    def overlay(self, label: str) -> "Regions":
-        names = dict(enumerate(self.overlays[label], start=1))
-        return Regions(
-            np.select([self.unions[name] for name in names.values()], list(names)), names
-        )
-
-    def white_matter(self) -> np.ndarray | None:
-        """Ours, or those of a user's labels that are named so."""
-        pattern = re.compile(r"white.?matter|(^|[^a-z])wm($|[^a-z])|callosum", re.IGNORECASE)
-        names = [name for name in (*self.names.values(), *self.unions) if pattern.search(name)]
-        return np.any([self.holds(name) for name in names], axis=0) if names else None
-
-    def members(self) -> dict[str, np.ndarray]:
-        """The positions of each region's voxels. Labels that share a name are one region."""
-        order = np.argsort(self.labels, kind="stable")
-        ordered, parts = self.labels[order], dict[str, list[np.ndarray]]()
-        for label, name in self.names.items():
-            start, stop = np.searchsorted(ordered, [label, label + 1])
-            parts.setdefault(name, []).append(order[start:stop])
-        whole = {name: np.flatnonzero(inside) for name, inside in self.unions.items()}
-        return {name: np.concatenate(each) for name, each in parts.items()} | whole
+_FAR_SMALLER = 1 / 3  # of the template's volume: atrophy alone leaves more
 
 
 def is_subdivision(name: str) -> bool:
@@ -82,6 +41,7 @@ def separate(names: Iterable[str]) -> list[str]:
 
 
 def paper_regions(tissue: np.ndarray, template_points: np.ndarray) -> Regions:
+    """The paper's six regions, from each voxel's class and its place in the template in mm."""
     grey, white = tissue == GREY, tissue == WHITE
     shaped = [_filled(*each, tissue, template_points) for each in SHAPES.values()]
     names = dict(enumerate((*PAPER_REGIONS, *REMAINDERS), start=1))

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..brain.regions import Regions, separate
+from ..regions import Regions
 from ..volume import Volume
 from .cartilage import LAYERS, UNKNOWN, depth_bins
-from .labels import PARTS, structures
+from .labels import PARTS, covered_by_parts, structures
 
 _FEWEST, _SOUND_SHARE = 5, 0.05  # of a plate's voxels, in each layer
 _OUTWARDS = {"right": 1.0, "left": -1.0}  # the lateral direction, along x
@@ -60,7 +60,8 @@ def divide_cartilage(
             f"Voxels of {size} mm are almost too coarse for depth in {', '.join(marginal)}. Few "
             "lie within a layer, and marrow and fluid nearby can pass for a change with depth."
         )
-    disjoint = separate([*regions.names.values(), *parts])
+    names = [*regions.names.values(), *parts]
+    disjoint = [name for name in names if name not in covered_by_parts(names)]
     profiled = {name: plates[name] for name in disjoint if f"{name}_deep" in layers}
     drawn = {name: layers[name] for name in layers if name.rpartition("_")[0] in profiled}
     return replace(

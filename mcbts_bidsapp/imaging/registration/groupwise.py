@@ -10,16 +10,17 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy import ndimage
-from scipy.spatial.transform import Rotation
 
 from ...parallel import thread_map
 from ..interpolators import cubic_with_gradient
 from ..sampling import onto
 from ..smoothing import despiked, smoothed
 from ..volume import Volume
+from .gauss_newton import RIGID, Descent
 
 LEAST_EXPLAINED = 0.3  # of an image's variance by the others, below which it has not registered
-_SAMPLES, _PER_BLOCK = 40_000, 128
+_SAMPLES, _PER_BLOCK, _FEWEST_BLOCKS = 40_000, 128, 40
+_STUDENT = 4  # degrees of freedom of the robust weights, which discount vessels and flow
 _BLUR = 0.7  # voxels; hides the aliasing and the noise that interpolation would change
 # One block in so many is used, until the steps are shorter than this many voxels.
 _STAGES = ((5, 0.02), (1, 0.002))
@@ -31,51 +32,59 @@ def align_together(
     mask: Volume,
     threads: int,
 ) -> list[np.ndarray | None]:
-    """Refine the matrices of the moving images, by Gauss-Newton steps."""
+    """Refine the matrices of the moving images; None for one that the others do not explain.
+
+    Each image comes with the matrix that takes the mask's points, in mm, into it.
+    """
     if not moving:
         return []
-    blocks = _sample_blocks(mask)
-    voxel = max(image.grid.voxel_size.mean() for image, _ in (*placed, *moving))
-    images = thread_map(lambda each: _Blurred(*each, _BLUR * voxel), (*placed, *moving), threads)
-    still, free = images[: len(placed)], images[len(placed) :]
+    blocks, both = _sample_blocks(mask), (*placed, *moving)
+    voxel = max(image.grid.voxel_size.mean() for image, _ in both)
+    splines = thread_map(lambda each: _spline_of(each[0], _BLUR * voxel), both, threads)
+    still = list(zip(splines, (matrix for _, matrix in placed), strict=False))
+    free, matrices = splines[len(placed) :], np.array([matrix for _, matrix in moving])
     for skip, settled in _STAGES:
-        chosen = blocks[:: max(min(skip, len(blocks) // 40), 1)]
-        explained = _descend(still, free, chosen, voxel, settled, threads)
+        chosen = blocks[:: max(min(skip, len(blocks) // _FEWEST_BLOCKS), 1)]
+        matrices, explained = _descend(still, free, matrices, chosen, voxel, settled, threads)
     return [
-        image.matrix if share >= LEAST_EXPLAINED else None
-        for image, share in zip(free, explained, strict=True)
+        matrix if share >= LEAST_EXPLAINED else None
+        for matrix, share in zip(matrices, explained, strict=True)
     ]
 
 
 def _descend(
-    still: list["_Blurred"],
-    free: list["_Blurred"],
+    still: list[tuple[Volume, np.ndarray]],
+    free: list[Volume],
+    starts: np.ndarray,
     blocks: np.ndarray,
     voxel: float,
     settled: float,
     threads: int,
-) -> np.ndarray:
-    """Move the free images. Returns how well the others then explain each."""
-    points, centre = blocks.reshape(-1, 3), blocks.mean(axis=(0, 1))
-    lever = np.linalg.norm(points - centre, axis=1).max()  # puts turns on the scale of shifts
-    arms, weights = (points - centre) / lever, np.ones(blocks.shape[:2])
-    known = [image.read(points, arms)[0] for image in still]
-    stride, last_steps = 1.0, np.zeros((len(free), 6))
-    for _ in range(40):
-        readings = thread_map(lambda image: image.read(points, arms), free, threads)
+) -> tuple[np.ndarray, np.ndarray]:
+    """The free images' matrices, and how well the other images then explain each."""
+    points, weights, explained = blocks.reshape(-1, 3), np.ones(blocks.shape[:2]), np.zeros(0)
+    lever = np.linalg.norm(points - points.mean(axis=0), axis=1).max()
+    descent = Descent(points, lever, voxel / 2, growth=1.2, longest_stride=1.0)
+
+    def read(placed: tuple[Volume, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """Values, which are NaN near the edge of the image, and their Jacobian."""
+        found, matrix = np.zeros((len(points), 4)), np.linalg.solve(placed[0].affine, placed[1])
+        found[:, 0] = np.nan
+        cubic_with_gradient(placed[0].data, matrix[:3, :3] @ points.T + matrix[:3, 3:], found)
+        return found[:, 0], descent.jacobian(found[:, 1:] @ matrix[:3, :3], RIGID)
+
+    def propose(matrices: np.ndarray) -> np.ndarray:
+        nonlocal weights, explained
+        readings = thread_map(read, zip(free, matrices, strict=True), threads)
         values = np.stack(known + [reading[0] for reading in readings], axis=-1)
-        slopes = np.hstack([reading[1] for reading in readings])
+        jacobian = np.hstack([reading[1] for reading in readings])
         steps, weights, explained = _step(
-            values.reshape(*weights.shape, -1), slopes.reshape(*weights.shape, -1), weights
+            values.reshape(*weights.shape, -1), jacobian.reshape(*weights.shape, -1), weights
         )
-        # The curvature is approximate, so shorten the stride whenever the search turns back.
-        stride = stride / 2 if np.vdot(steps, last_steps) < 0 else min(1.2 * stride, 1.0)
-        last_steps = steps * min(stride, voxel / 2 / max(np.abs(steps).max(), 1e-9))
-        for image, step in zip(free, last_steps, strict=True):
-            image.move(step[:3], step[3:] / lever, centre)
-        if np.abs(last_steps).max() < settled * voxel:
-            break
-    return explained
+        return steps
+
+    known = [read(each)[0] for each in still]
+    return descent.run(starts, propose, settled * voxel), explained
 
 
 def _sample_blocks(mask: Volume) -> np.ndarray:
@@ -94,43 +103,25 @@ def _sample_blocks(mask: Volume) -> np.ndarray:
     return blocks
 
 
-class _Blurred:
-    """An image, smoothed, that is read through its current matrix."""
-
-    def __init__(self, image: Volume, matrix: np.ndarray, blur: float) -> None:
-        self.matrix = matrix
-        # A coarse image is blurred by its own voxels already.
-        extra = np.sqrt(np.maximum(blur**2 - image.grid.voxel_size**2 / 12, (blur / 2) ** 2))
-        image = despiked(image)
-        soft = smoothed(image.with_data(image.data / (image.data.mean() or 1)), extra)
-        if image.grid.voxel_size.max() < 0.7 * blur:
-            soft = onto(soft, soft.grid.with_voxel_size(0.7 * blur))
-        self._to_voxels = np.linalg.inv(soft.affine)
-        self._spline = np.ascontiguousarray(ndimage.spline_filter(soft.data, output=np.float32))
-
-    def read(self, points: np.ndarray, arms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Values, NaN near the edge of the image, and their slopes along shifts and turns."""
-        found, matrix = np.zeros((len(points), 4)), self._to_voxels @ self.matrix
-        found[:, 0] = np.nan
-        cubic_with_gradient(self._spline, matrix[:3, :3] @ points.T + matrix[:3, 3:], found)
-        gradient = found[:, 1:] @ matrix[:3, :3]
-        return found[:, 0], np.hstack([gradient, np.cross(arms, gradient)])
-
-    def move(self, shift: np.ndarray, turn: np.ndarray, centre: np.ndarray) -> None:
-        change = np.eye(4)
-        change[:3, :3] = Rotation.from_rotvec(turn).as_matrix()
-        change[:3, 3] = centre - change[:3, :3] @ centre + shift
-        self.matrix = self.matrix @ change
+def _spline_of(image: Volume, blur: float) -> Volume:
+    """The cubic B-spline coefficients of the image, scaled and under a Gaussian (SD in mm)."""
+    # A coarse image is blurred by its own voxels already.
+    extra = np.sqrt(np.maximum(blur**2 - image.grid.voxel_size**2 / 12, (blur / 2) ** 2))
+    image = despiked(image)
+    soft = smoothed(image.with_data(image.data / (image.data.mean() or 1)), extra)
+    if image.grid.voxel_size.max() < 0.7 * blur:
+        soft = onto(soft, soft.grid.with_voxel_size(0.7 * blur))
+    return soft.with_data(np.ascontiguousarray(ndimage.spline_filter(soft.data, output=np.float32)))
 
 
 def _step(
-    values: np.ndarray, slopes: np.ndarray, weights: np.ndarray
+    values: np.ndarray, jacobian: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each free image's step, the next robust weights, and how well the others explain each.
 
-    `values` is (blocks, points, images), with the free images last; `slopes` has six per free one.
+    `values` is (blocks, points, images), with the free images last; `jacobian` has six for each.
     """
-    images, free = values.shape[2], slopes.shape[2] // 6
+    images, free = values.shape[2], jacobian.shape[2] // 6
     seen = np.isfinite(values).all(axis=2)
     weights = weights * seen * (seen.sum(axis=1, keepdims=True) >= 8 * images)
     total = weights.sum(axis=1)[:, None, None] + 1e-9
@@ -138,23 +129,22 @@ def _step(
     def centred(data: np.ndarray) -> np.ndarray:
         return np.asarray(data - weights[:, None] @ data / total)
 
-    values, slopes = centred(np.nan_to_num(values)), centred(slopes)
+    values, jacobian = centred(np.nan_to_num(values)), centred(jacobian)
     weighted = (values * weights[..., None]).mT
     covariance = weighted @ values / total + 1e-8 * np.eye(images)
     precision, variance = np.linalg.inv(covariance), np.diagonal(covariance, axis1=1, axis2=2)
     surprise = values @ precision
     pull = (surprise - values / variance[:, None])[..., -free:] * weights[..., None]
-    gradient = (slopes * pull.repeat(6, axis=2)).sum(axis=(0, 1))
+    gradient = (jacobian * pull.repeat(6, axis=2)).sum(axis=(0, 1))
 
-    # Only the part of a slope that no mixture of the images mimics can show motion.
-    mimicked = weighted @ slopes
-    unmimicked = (
-        slopes * weights[..., None]
-    ).mT @ slopes - mimicked.mT @ precision @ mimicked / total
+    # Only the part of a derivative that no mixture of the images mimics can show motion.
+    mimicked = weighted @ jacobian
+    whole = (jacobian * weights[..., None]).mT @ jacobian
+    unmimicked = whole - mimicked.mT @ precision @ mimicked / total
     hessian = (unmimicked * precision[:, -free:, -free:].repeat(6, 1).repeat(6, 2)).sum(axis=0)
     steps = -np.linalg.lstsq(hessian, gradient, rcond=1e-9)[0].reshape(free, 6)
 
     explained = 1 - 1 / (variance * np.diagonal(precision, axis1=1, axis2=2))
     distance = (surprise * values).sum(axis=2)
-    student_weights = (4 + images) / (4 + distance)
+    student_weights = (_STUDENT + images) / (_STUDENT + distance)
     return steps, student_weights, np.average(explained, 0, total[:, 0, 0])[-free:]

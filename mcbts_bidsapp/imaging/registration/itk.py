@@ -11,6 +11,7 @@ sitk.ProcessObject.SetGlobalWarningDisplay(False)
 
 
 def to_itk(volume: Volume) -> sitk.Image:
+    """A 3D image in its place: of bytes for a mask, and otherwise of float32."""
     kind = np.uint8 if volume.data.dtype in (bool, np.uint8) else np.float32
     image = sitk.GetImageFromArray(np.ascontiguousarray(volume.data.T, kind))
     spacing = volume.grid.voxel_size
@@ -21,7 +22,7 @@ def to_itk(volume: Volume) -> sitk.Image:
 
 
 def array_of(image: sitk.Image) -> np.ndarray:
-    """Shape (x, y, z), or (component, x, y, z) for vectors."""
+    """An image's voxels, of shape (x, y, z), or (component, x, y, z) for vectors."""
     return np.asarray(sitk.GetArrayFromImage(image).T)
 
 
@@ -34,7 +35,7 @@ def matrix_of(transform: sitk.Transform) -> np.ndarray:
 
 
 def mutual_information(first_step: float, last_step: float) -> sitk.ImageRegistrationMethod:
-    """Gradient descent whose steps, in mm, shrink from the first to the last."""
+    """Mattes mutual information, by a gradient descent whose steps shrink between these, in mm."""
     method = sitk.ImageRegistrationMethod()
     method.SetMetricAsMattesMutualInformation(40)
     method.SetInterpolator(sitk.sitkLinear)

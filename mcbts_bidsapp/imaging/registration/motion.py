@@ -14,6 +14,7 @@ from ..volume import Volume, bounding_box, transformed
 
 NEGLIGIBLE = 0.1  # of a voxel: resampling would cost more than so small a shift does
 SPLINE_ORDER = 5
+_MOST_UNKNOWN = 0.1  # of a point's trilinear weight: missing values count as 0 in the spline
 
 
 @dataclass(frozen=True)
@@ -24,10 +25,11 @@ class Motion:
     translation: np.ndarray  # of the mask's centre, mm
     rotation: np.ndarray  # about x, y and z, degrees
     mean_displacement: float  # over the mask, mm
-    matters: bool
+    matters: bool  # whether it is worth resampling
 
     @classmethod
     def of(cls, matrix: np.ndarray, mask: Volume) -> "Motion":
+        """What a rigid 4×4 matrix does to the voxels of a mask."""
         points = mask.grid.points(mask.data)
         shifts = transformed(matrix, points) - points
         in_voxels = np.linalg.norm(shifts @ np.linalg.inv(mask.affine[:3, :3]).T, axis=1)
@@ -67,7 +69,7 @@ def realigned(
     else:
         values = _interpolated(data, coordinates)
     if unknown.any():
-        values[trilinear(series.with_data(unknown), points) > 0.1] = np.nan
+        values[trilinear(series.with_data(unknown), points) > _MOST_UNKNOWN] = np.nan
     values[~inside] = np.nan
     return np.asarray(values)
 

@@ -15,10 +15,11 @@ from .itk import matrix_of, mutual_information, to_itk
 
 FEWEST_SLICES = 10  # fewer do not determine motion through the slab
 _ROUGH, _FINE = 50, 120  # voxels across the field of view, at most
-_LEAST_INFORMATION = 0.3  # nats
+_LEAST_INFORMATION = 0.3  # nats; noise, or another part of the body, gives less
 
 
 def can_register(grid: Grid) -> bool:
+    """Whether an image has enough slices to show rigid motion."""
     return min(grid.shape) >= FEWEST_SLICES
 
 
@@ -47,7 +48,10 @@ def register_rigidly(
 
 
 def register_other_scan(reference: Volume, image: Volume, mask: Volume) -> np.ndarray | None:
-    """By mutual information alone: two unlike images are not linearly dependent, as many are."""
+    """The matrix from the reference's points, in mm, to another scan's; None if they differ.
+
+    It is by mutual information alone: two unlike images are not linearly dependent, as many are.
+    """
     centre = mask.grid.points(mask.data).mean(axis=0)
     levels, coarse = _rough_levels(reference), _flattened(image)
     # As the headers place them, and with their fields of view centred on each other.

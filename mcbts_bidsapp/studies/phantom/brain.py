@@ -6,8 +6,7 @@ from functools import cache
 import numpy as np
 from scipy import ndimage
 
-from ...imaging.brain.shapes import may_be_cortex
-from ...imaging.brain.template import bundled_template
+from ...imaging.brain.template import bundled_template, may_be_cortex
 from ...imaging.sampling import onto, sample
 from ...imaging.smoothing import smoothed
 from ...imaging.volume import Volume

@@ -6,14 +6,14 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from ...anatomies import ANATOMIES
 from ...errors import DataError
 from ...estimation.regional import Measured
 from ...estimation.t2.echo_train import EchoTrain
 from ...estimation.t2.inversion import Inversion
 from ...estimation.t2.myelin_limits import protocol_limits
 from ...estimation.t2.spectrum import T2SpectrumFit
-from ...estimation.t2.spin_echo import SpinEchoFit, SpinEchoStatus, fit_scan
-from ...estimation.t2.warnings import warn_of
+from ...estimation.t2.spin_echo import SpinEchoFit, SpinEchoStatus, fit_scan, warn_of
 from ...imaging.registration.motion import Motion
 from ...imaging.registration.rigid import can_register, register_rigidly
 from ...imaging.sampling import Interpolation, onto, voxels_sharing_noise
@@ -109,7 +109,7 @@ def fit_spin_echo(
 
     is_extended, anatomy = settings.model == "extended", settings.anatomy_of(scan_set)
     times = [number * scan.echo_spacing for number in scan.echo_numbers]
-    limits = protocol_limits(times, scan.field_strength, anatomy, settings.spectrum)
+    limits = protocol_limits(times, scan.field_strength, ANATOMIES[anatomy], settings.spectrum)
     is_sliced = scan.is_2d or bool(set(scan.slice_profile) - {"RefocusingFlipAngle"})
     if is_sliced and not is_extended:
         limits.append("the scan is 2D, and --model paper leaves out its slice profile")

@@ -20,15 +20,16 @@ from ....compiled.lanes import (
     WIDTH,
     empty_block,
     get_lane,
+    largest,
     load,
     load_block,
     spread,
     store,
+    tagged,
     total,
     where,
     with_lane,
 )
-from ....compiled.ranking import largest, tagged
 
 # Rows of Solver.vectors. _UNSWEPT is 1 until a column's first sweep, and then 0.
 SOLUTION, _TARGET, _GOAL, _PIVOT, _SIGN, _UNSWEPT, _KEPT = range(7)
@@ -125,6 +126,7 @@ def degrees_of_freedom(solver: Solver, penalty: float) -> float:
 
 @inlined
 def squared_norm(solver: Solver) -> float:
+    """‖x‖² of the last solution."""
     return _dot(solver, SOLUTION, SOLUTION)
 
 

@@ -6,22 +6,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..brain.shapes import NUCLEI
-from ..brain.template import coarse_template
 from ..interpolators import trilinear
 from ..mask import Morphology
+from ..registration.affine import Patterns, with_gradient
 from ..sampling import onto, sample
 from ..smoothing import smoothed
 from ..volume import Grid, Volume, bounding_box, transformed
-from .affine import Patterns, with_slopes
+from .template import NUCLEI, coarse_template
 
 _LEVELS = ((8.0, 30), (5.0, 40), (3.0, 20))  # voxel size in the template's mm, and iterations
 _STEP_SMOOTHING, _FIELD_SMOOTHING = 1.5, 0.7  # voxels of each level
 _GREY = 0.65  # on the scale that both brains are put on, where fluid is 0 and white matter 1
+_PUREST = 80  # percentile of the template's share of a tissue, above which its level is read
+_BRIGHTEST_FLUID, _BRIGHTEST_GREY = 0.3, 0.95  # of white matter: keeps the three levels in order
+_DARKEST_GREY = 0.35  # of the way from fluid to white matter; darker voxels are mostly fluid
 
 
 class Levels(NamedTuple):
-    """Of a measure that rises from fluid through grey to white matter, such as R1."""
+    """The typical values, in three tissues, of a measure that rises through them, such as R1."""
 
     fluid: float
     grey: float
@@ -29,19 +31,20 @@ class Levels(NamedTuple):
 
     @classmethod
     def of(cls, values: np.ndarray, template_points: np.ndarray) -> "Levels":
-        """The points say only where to look, and need not be exact."""
+        """From voxels' values and their places in the template, in mm, which may be rough."""
         chosen = np.flatnonzero(values > 0)
         chosen = chosen[:: len(chosen) // 50_000 + 1]
         values, (_, *maps) = values[chosen], coarse_template()
         shares = trilinear(_channels(maps), template_points[chosen]).T
-        in_grey, in_white = (values[share >= np.percentile(share, 80)] for share in shares)
+        in_grey, in_white = (values[share >= np.percentile(share, _PUREST)] for share in shares)
         white = float(np.median(in_white))
-        fluid = min(float(np.percentile(values, 1)), 0.3 * white)
+        fluid = min(float(np.percentile(values, 1)), _BRIGHTEST_FLUID * white)
         # However much of the cortex has given way to fluid, what is left has the same level.
-        tissue = in_grey[in_grey > fluid + 0.35 * (white - fluid)]
-        return cls(fluid, min(float(np.median(tissue)), 0.95 * white), white)
+        tissue = in_grey[in_grey > fluid + _DARKEST_GREY * (white - fluid)]
+        return cls(fluid, min(float(np.median(tissue)), _BRIGHTEST_GREY * white), white)
 
     def scaled(self, image: Volume) -> Volume:
+        """The image on a scale where fluid is 0 and white matter 1."""
         return image.with_data(np.interp(image.data, self, (0, _GREY, 1)).astype(np.float32))
 
 
@@ -54,11 +57,12 @@ class Warp:
     similarity: float  # the correlation of the two brains once aligned
 
     def to_template(self, points: np.ndarray) -> np.ndarray:
+        """Where the subject's points, (count, 3) in mm, lie in the template."""
         placed = transformed(self.affine, points)
         return np.asarray(placed + trilinear(self.displacement, placed))
 
     def to_subject(self, points: np.ndarray) -> np.ndarray:
-        """By damped fixed-point iteration, which also converges where ventricles are squeezed."""
+        """The inverse of `to_template`, by an iteration that is damped for squeezed ventricles."""
         found, moving = points.astype(float), np.arange(len(points))
         for _ in range(100):
             miss = points[moving] - found[moving] - trilinear(self.displacement, found[moving])
@@ -68,7 +72,7 @@ class Warp:
 
 
 def register(brain: Volume, placement: np.ndarray, template: Volume | None = None) -> Warp:
-    """To a T1-weighted brain, or the bundled one, which `placement` puts in the subject.
+    """Warp a brain to a T1-weighted template, or to the bundled one that `placement` puts in it.
 
     Both are 0 outside the brain. White matter must be brightest, and fluid darkest.
     """
@@ -135,7 +139,7 @@ def _refined(placement: np.ndarray, template: Volume, brain: Volume) -> np.ndarr
     for blur in (6.0, 3.0):
         values = smoothed(template, blur).data[near][::23, None].astype(float)
         patterns = Patterns(template.grid.points(near)[::23], values)
-        placement, _ = patterns.align(with_slopes(brain, blur), placement, 0.1)
+        placement, _ = patterns.align(with_gradient(brain, blur), placement, 0.1)
     return placement
 
 
@@ -152,9 +156,9 @@ def _demons(
     field = trilinear(start, points)
     for _ in range(iterations):
         aligned = trilinear(moving, points + field).reshape(shape)
-        slopes, difference = np.stack(np.gradient(aligned)), fixed.data - aligned
-        pull = difference / ((slopes**2).sum(axis=0) + difference**2 + 1e-3)
-        step = _smooth(2 * pull * slopes, grid, _STEP_SMOOTHING) @ axes
+        gradient, difference = np.stack(np.gradient(aligned)), fixed.data - aligned
+        pull = difference / ((gradient**2).sum(axis=0) + difference**2 + 1e-3)
+        step = _smooth(2 * pull * gradient, grid, _STEP_SMOOTHING) @ axes
         field = step + trilinear(fixed.with_data(field.reshape(*shape, 3)), points + step)
         field = _smooth(field.T.reshape(3, *shape), grid, _FIELD_SMOOTHING)
     return fixed.with_data(field.reshape(*shape, 3)), aligned

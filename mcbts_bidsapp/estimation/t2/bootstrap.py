@@ -1,4 +1,4 @@
-"""How noise scatters the values that come from a T2 spectrum.
+"""The SDs of the values that come from a T2 spectrum, by a parametric bootstrap.
 
 The angle, the active columns and λ all jump with the noise, which no linear formula follows. So
 the whole fit is repeated on simulated noise: not for every voxel, but for classes of like ones,
@@ -11,8 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...parallel import thread_map
-from .inversion import Inversion
-from .rician import without_floor
+from .inversion import Inversion, without_floor
 
 SCATTERED = ("mwf", "free_water_fraction", "t2_myelin", "t2_intra_extra", "t2_single")
 _NOISE_POWER = 0.7  # of the SD within a class; under 1, since λ grows with the noise
