@@ -4,9 +4,11 @@ import pytest
 from benchmarks.spins import magnitudes, tissue
 from mcbts_bidsapp.anatomies import ANATOMIES
 from mcbts_bidsapp.estimation.options import SpectrumSettings
+from mcbts_bidsapp.estimation.t2 import spin_echo
 from mcbts_bidsapp.estimation.t2.echo_train import EchoTrain
 from mcbts_bidsapp.estimation.t2.inversion import Inversion
 from mcbts_bidsapp.estimation.t2.myelin_limits import protocol_limits
+from mcbts_bidsapp.estimation.t2.profile_choice import ProfileChoice
 from mcbts_bidsapp.estimation.t2.spin_echo import SpinEchoStatus, clipped_echoes, fit_scan, warn_of
 from mcbts_bidsapp.physics.slice_profile import SliceProfile
 
@@ -119,3 +121,51 @@ def test_known_pulses_are_not_called_assumed_unless_small_tips_fit_better():
     fit = fitted(magnitudes(decay, 200, 100), given)
     assert fit.choice.assumed == ("SliceSimulation",)
     assert fit.spectra.mwf.mean() == pytest.approx(0.12, abs=0.015)
+
+
+def test_a_residual_too_small_to_matter_is_no_poor_fit():
+    decays = magnitudes(WHITE, 5000, 50)
+    decays[0, 5] *= 1.01
+    assert (fitted(decays).status == SpinEchoStatus.GOOD).all()
+
+
+def test_a_scan_that_is_mostly_clipped_gives_no_mwf_and_no_t2_from_a_few_echoes():
+    decays = magnitudes(WHITE, 200, 100) * np.linspace(4, 9, 100)[:, None]
+    decays[0, :29] = 1e4
+    fit = fitted(np.minimum(decays, 4095))
+    assert fit.undetermined == ("most voxels have a clipped echo",)
+    assert np.isnan(fit.spectra.t2_single).nonzero()[0].tolist() == [0]
+
+
+@pytest.mark.parametrize(
+    ("decays", "told"),
+    [
+        (magnitudes(WHITE, 200, 20), None),
+        (magnitudes(WHITE, 200, 20) * (np.arange(20) > 2)[:, None], "have no usable decay"),
+        (magnitudes(tissue(b1=0.4), 200, 20), "need a refocusing angle below"),
+        (magnitudes(WHITE, 200, 20)[:, np.argsort(np.arange(1, 33).astype(str))], "residual"),
+    ],
+    ids=["sound", "blank voxels", "weak pulses", "echoes sorted as text"],
+)
+def test_a_faulty_scan_is_warned_of(caplog, decays, told):
+    warn_of(fitted(decays))
+    assert told in caplog.text if told else not caplog.text
+
+
+@pytest.mark.parametrize(
+    ("assumed", "shift", "is_lost"),
+    [
+        ("RefocusingSliceRatio", 0.02, False),
+        ("RefocusingSliceRatio", 0.04, True),
+        ("SlicePulseWindow", 0.04, False),
+        ("SlicePulseWindow", 0.08, True),
+    ],
+)
+def test_mwf_that_hangs_on_an_assumed_profile_counts_for_less(monkeypatch, assumed, shift, is_lost):
+    uniform = SliceProfile.from_fields({"ExcitationProfile": [90], "RefocusingProfile": [180]})
+    choice = ProfileChoice(uniform, (assumed,), {"mwf": np.array([0, shift])}, None)
+    monkeypatch.setattr(spin_echo, "choose_profile", lambda *_: choice)
+    fit = fitted(magnitudes(WHITE, 200, 20), {})
+    assert bool(fit.undetermined) == is_lost
+    expected = 0 if is_lost else 0.08**2 / (0.08**2 + shift**2 + fit.mwf_sd**2)
+    assert np.median(fit.data_share()) == pytest.approx(expected, abs=0.01)

@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from mcbts_bidsapp.formats.images import load_volume
 from mcbts_bidsapp.imaging.mask import foreground_mask
 from mcbts_bidsapp.imaging.registration.motion import Motion, realigned
-from mcbts_bidsapp.imaging.registration.rigid import register_rigidly
+from mcbts_bidsapp.imaging.registration.rigid import register_other_scan, register_rigidly
 from mcbts_bidsapp.imaging.sampling import onto
 from mcbts_bidsapp.imaging.volume import Grid, Volume, transformed
 from mcbts_bidsapp.studies.phantom.subject import rigid_move
@@ -24,6 +25,28 @@ def test_complex_data_is_realigned_through_its_phase_wraps():
     )
     found = realigned(series, INNER, Motion.of(move, INNER))
     np.testing.assert_allclose(found[:, 0], waves(GRID.points(INNER.data)), atol=2e-3)
+
+
+@pytest.mark.parametrize("part", [np.real, np.asarray], ids=["real", "complex"])
+def test_realigning_gives_scipys_quintic_splines(part):
+    noise = np.random.default_rng(0).normal(size=(14, 12, 4, 11, 2)) @ [1, 1j]
+    data = part(noise.astype(np.complex64))
+    mask, shift = Volume(np.ones(data.shape[:3], bool), np.eye(4)), np.eye(4)
+    shift[:3, 3] = 0.3, -0.45, 1.2
+    found = realigned(Volume(data, np.eye(4)), mask, Motion.of(shift, mask))
+    places = np.argwhere(mask.data) + shift[:3, 3]
+    seen = places[:, 2] < 3.5
+    assert np.isnan(found[~seen]).all()
+    for echo in range(11):
+        expected = ndimage.map_coordinates(data[..., echo], places.T, order=5, mode="reflect")
+        np.testing.assert_allclose(found[seen, echo], expected[seen], atol=1e-4)
+
+
+def test_a_missing_value_is_not_taken_for_zero_beside_it():
+    data, move = np.ones((*GRID.shape, 2)), np.eye(4)
+    data[15, 15, 15, 0], move[0, 3] = np.nan, 1
+    found = INNER.scattered(realigned(Volume(data, GRID.affine), INNER, Motion.of(move, INNER)))
+    assert np.argwhere(np.isnan(found.data)).tolist() == [[14, 15, 15, 0], [15, 15, 15, 0]]
 
 
 def test_motion_too_small_to_matter_is_not_resampled():
@@ -61,6 +84,7 @@ def test_noise_does_not_register(examples):
         np.random.default_rng(0).rayleigh(size=head.grid.shape).astype(np.float32)
     )
     assert register_rigidly([(head, np.eye(4))], [noise], foreground_mask(head)) == [None]
+    assert register_other_scan(head, noise, foreground_mask(head)) is None
 
 
 @pytest.mark.parametrize(("scale", "hot"), [(1.0, 1e7), (0.03, 0), (4.0, 0)])
