@@ -253,7 +253,11 @@ def test_ghosts_grow_with_echo_time_and_are_new_in_each_series_and_seed(scan):
     early, late = (np.linalg.norm(ghost(one, name)) for name in (SECOND, LATE))
     assert late / early == pytest.approx(5, rel=0.15)
     assert np.linalg.norm(ghost(one, LATE) - ghost(other, LATE)) > 0.3 * late
-    assert np.linalg.norm(ghost(one, FIRST) - ghost(one, "bts_echo-1_flip-3_mt-off")) > 0.3 * early
+    pair = [
+        np.angle(np.vdot(still[name], one[name]))
+        for name in ("bts_echo-1_flip-2_mt-on", "btsneg_echo-1_flip-2_mt-on")
+    ]
+    assert np.ptp(pair) > 0.005
 
 
 def test_a_bipolar_readout_changes_even_echoes_alone(scan):
