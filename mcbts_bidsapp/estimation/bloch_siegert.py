@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..physics.protocol import Series
-from .qmt.likelihood import unwrapped
+from .phase import unwrapped
 
 # From values, their weights and a Gaussian's SD in mm to the local weighted mean, voxel by voxel.
 Smoother = Callable[[np.ndarray, np.ndarray, float], np.ndarray]

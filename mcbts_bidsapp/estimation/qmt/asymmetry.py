@@ -5,15 +5,13 @@ import numpy as np
 from ...physics.protocol import Protocol
 from ...physics.steady_state import signal
 from ...physics.tissue import Tissue
-from ..regional import Measured
-from .mean_errors import MeanErrors
 
 _FARTHEST = 600.0  # Hz; twice what brain shows at 3 T
 _GROUPS = 30
 _LEAST_CONTRAST = 0.1  # the SD of the voxels' saturation, over the typical tissue's
 
 
-def _twins(protocol: Protocol, opposite: int) -> tuple[list[int], list[int]]:
+def twin_points(protocol: Protocol, opposite: int) -> tuple[list[int], list[int]]:
     """The points that a series shares with its twin at the other offset: its own, and theirs."""
     own = protocol.series[opposite]
     assert own.pulse
@@ -37,7 +35,7 @@ def symmetric_factors(
     model = signal(tissue, protocol, model="extended")[None]
     moved = protocol.with_offsets_raised(1.0)
     per_hertz = np.log(signal(tissue, moved, model="extended") / model)  # of a lower centre
-    own, twin = _twins(protocol, first)
+    own, twin = twin_points(protocol, first)
     with np.errstate(all="ignore"):
         saturation = _saturation(signals, protocol, first) / _saturation(model, protocol, first)
         ratios = np.log(signals[:, own].sum(axis=1) / signals[:, twin].sum(axis=1))
@@ -46,7 +44,9 @@ def symmetric_factors(
     centre = float(np.clip(slope / per_centre, -_FARTHEST, _FARTHEST))
     factors += np.nan_to_num(saturation).clip(0, 2)[:, None] * (centre * per_hertz).astype("f4")
     for index in range(first, len(protocol.series)):
-        mine, theirs = ((signals[:, at] * factors[:, at]).sum(1) for at in _twins(protocol, index))
+        mine, theirs = (
+            (signals[:, at] * factors[:, at]).sum(1) for at in twin_points(protocol, index)
+        )
         if (known := (mine > 0) & (theirs > 0)).any():
             factors[:, protocol.slices[index]] /= np.median(mine[known] / theirs[known])
     return factors, centre, abs(float(np.nan_to_num(error / per_centre)))
@@ -54,7 +54,7 @@ def symmetric_factors(
 
 def _saturation(signals: np.ndarray, protocol: Protocol, opposite: int) -> np.ndarray:
     """What the pulse takes from the pair's mean, against the baseline that is nearest in flip."""
-    own, twin = _twins(protocol, opposite)
+    own, twin = twin_points(protocol, opposite)
     times, flip = np.take(protocol.echo_times, own), protocol.series[opposite].flip_angle
     plain, points = min(
         (each for each in zip(protocol.series, protocol.slices, strict=True) if not each[0].pulse),
@@ -89,22 +89,10 @@ def _slope(x: np.ndarray, y: np.ndarray) -> tuple[float, float]:
 
 def asymmetries(signals: np.ndarray, protocol: Protocol, opposite: int) -> np.ndarray | None:
     """S(-Δ) / S(+Δ) - 1 in each voxel. None if that series is absent, or has no twin."""
-    if opposite == len(protocol.series) or not all(points := _twins(protocol, opposite)):
+    if opposite == len(protocol.series) or not all(points := twin_points(protocol, opposite)):
         return None
     own, twin = (signals[:, each].sum(axis=1) for each in points)
     pulse = protocol.series[opposite].pulse
     with np.errstate(all="ignore"):
         values = (twin / own if pulse and pulse.offset > 0 else own / twin) - 1
     return np.where(np.isfinite(values), values, np.nan)
-
-
-def with_errors(values: np.ndarray, opposite: int, errors: MeanErrors) -> Measured:
-    fitted = errors.fitted
-    twin = _twins(fitted.protocol, opposite)[1]
-
-    def se_noise(voxels: np.ndarray) -> float:
-        relative = errors.wide_sigma[voxels] / fitted.signals[voxels][:, twin].sum(axis=1)
-        return float(np.sqrt(2 * len(twin) * np.mean(relative**2) / len(voxels)))
-
-    # A difference in the two scans' gains would pass for an asymmetry.
-    return Measured(values, se_noise=se_noise, se_prior=lambda _: np.sqrt(2) * fitted.series_gain)

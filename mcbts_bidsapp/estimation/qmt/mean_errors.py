@@ -11,10 +11,11 @@ import numpy as np
 
 from ...physics.parameters import FITTED, coordinates_in, parameters_in, value_and_gradient
 from ...physics.protocol import Protocol
-from .fitted import Fitted, coordinates_of_maps, evenly
-from .fluid import favours_no_fluid, with_switching
-from .model import signal_jacobian
+from .asymmetry import twin_points
+from .model import coordinates_of_maps, signal_jacobian
+from .posterior import favours_no_fluid, with_switching
 from .priors import values_at
+from .quality import Fitted, evenly
 from .status import Status
 from .two_pool import TWO_POOL_NAMES, at_one_echo, two_pool_coordinates, two_pool_priors
 from .uncertainty import Information
@@ -67,6 +68,12 @@ class MeanErrors:
             }
             for name in names
         }
+
+    def of_asymmetry(self, opposite: int, voxels: np.ndarray) -> float:
+        """The SD from noise of the mean MT asymmetry, which the series `opposite` measures."""
+        twin = twin_points(self.fitted.protocol, opposite)[1]
+        relative = self.wide_sigma[voxels] / self.fitted.signals[voxels][:, twin].sum(axis=1)
+        return float(np.sqrt(2 * len(twin) * np.mean(relative**2) / len(voxels)))
 
     def _find(self, voxels: np.ndarray, averaging: Averaging) -> Iterator[tuple[str, Errors]]:
         fitted = self.fitted

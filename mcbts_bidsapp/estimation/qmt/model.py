@@ -1,6 +1,6 @@
 """A model, a protocol and B1+ as the tables that the kernels read."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -10,16 +10,17 @@ from ...physics.parameters import coordinates_in, is_extended
 from ...physics.protocol import Protocol
 from ...physics.steady_state import pulse_effects, repetition
 from .kernels import layout, solver
+from .priors import Priors, coordinates_from, fitted_values
 
 
-def tabulate(protocol: Protocol) -> layout.Acquisition:
+def tabulate(protocol: Protocol) -> layout.Timing:
     timings = [(series.repetition_time, series.pulse) for series in protocol.series]
     echo_times, time_of_point = np.unique(protocol.echo_times, return_inverse=True)
     stretches = np.zeros((len(timings), 3))
     for row, series in zip(stretches, protocol.series, strict=True):
         durations = [duration for duration, _ in repetition(series)]
         row[-len(durations) :] = durations
-    return layout.Acquisition(
+    return layout.Timing(
         np.array([time for time, _ in timings], dtype=float),
         stretches,
         np.array([True, *(before != after for before, after in pairwise(timings))]),
@@ -76,3 +77,27 @@ def signal_jacobian(
         jacobian,
     )
     return jacobian[np.argsort(columns.along)].T
+
+
+def coordinates_of_maps(values: Mapping[str, np.ndarray], priors: Priors, model: str) -> np.ndarray:
+    """What has no map stands at its prior's centre."""
+    centres = {name: prior.centre for name, prior in priors.parameters.items()}
+    return coordinates_from(centres | fitted_values(values), model)
+
+
+def fitted_magnitudes(
+    values: Mapping[str, np.ndarray],
+    protocol: Protocol,
+    b1: np.ndarray,
+    floor: np.ndarray,
+    model: str,
+    priors: Priors,
+) -> np.ndarray:
+    """Shape (voxels, protocol.size), from the maps' values in the Python API's units."""
+    coordinates, m0 = coordinates_of_maps(values, priors, model), coordinates_in(model).index("m0")
+    magnitudes = np.empty((len(b1), protocol.size))
+    for start in range(0, len(b1), 2000):
+        rows = slice(start, start + 2000)
+        jacobian = signal_jacobian(coordinates[rows], protocol, b1[rows].astype(float), model)
+        magnitudes[rows] = np.hypot(jacobian[..., m0], floor[rows, None])
+    return magnitudes

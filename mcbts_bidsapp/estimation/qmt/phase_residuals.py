@@ -13,58 +13,17 @@ import numpy as np
 
 from ...physics.parameters import coordinates_in
 from ...physics.protocol import Protocol
-from .likelihood import phase_freedom, unwrapped
+from ..phase import line_fit, phase_freedom
 from .model import signal_jacobian
 from .priors import Priors
 
 ERROR_SMOOTHING = 15.0  # mm
-_USUAL_T2STAR = 0.06
 _LEAST_FRACTION = 0.03  # restricted; below it a voxel is fluid or fat
 _LEAST_CONTRAST = 1.25  # between the upper and the lower quartile of the restricted fraction
 _REFERENCE_SHIFT = 0.3  # of the prior's centre: that of tissue with little myelin
 _CLEAR_SHIFT = 1.0  # Hz
 _MOST_ROUGHNESS = 2.0  # of the residuals that the shift cannot explain, in noise SDs
 _FEWEST_VOXELS = 200
-
-
-def line_fit(echo_times: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """Matrices from a series' phases to their line's slope and intercept, and to their residual."""
-    weights = np.exp(-np.array(echo_times) / _USUAL_T2STAR)
-    design = np.vander(echo_times, 2)
-    line = (np.linalg.pinv(design * weights[:, None]) * weights).T
-    return line.astype(np.float32), (np.eye(len(weights)) - line @ design.T).astype(np.float32)
-
-
-def split_phase(phases: np.ndarray, echo_times: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """Of (voxels, echoes): the line's slope in rad/s, and the residual."""
-    followed, (line, residual) = unwrapped(phases, echo_times), line_fit(echo_times)
-    return followed @ line[:, 0], followed @ residual
-
-
-def unit_vectors(phase: np.ndarray) -> np.ndarray:
-    """exp(i·phase) in single precision, several times as fast."""
-    result = np.empty_like(phase, np.complex64)
-    result.real, result.imag = np.cos(phase), np.sin(phase)
-    return result
-
-
-def mean_frequency(
-    slopes: dict[int, np.ndarray], signals: np.ndarray, protocol: Protocol
-) -> tuple[np.ndarray, float]:
-    """In hertz, from some series' slopes, and the period by which it may be aliased."""
-    times = {index: np.unique(protocol.series[index].echo_times) for index in slopes}
-    spacing = {index: float(np.diff(each).min()) for index, each in times.items()}
-    weights = {
-        index: np.nan_to_num(signals[::50, protocol.slices[index]] ** 2).sum() * each.var()
-        for index, each in times.items()
-    }
-    best = max(weights, key=lambda index: weights[index])
-    change = np.zeros_like(slopes[best])
-    for index, slope in slopes.items():
-        apart = (slope - slopes[best]) * spacing[index]
-        apart -= 2 * np.pi * np.rint(apart / (2 * np.pi))
-        change += weights[index] / sum(weights.values()) * np.nan_to_num(apart) / spacing[index]
-    return (slopes[best] + change) / (2 * np.pi), 1 / spacing[best]
 
 
 @dataclass(frozen=True)

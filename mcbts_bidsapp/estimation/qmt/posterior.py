@@ -1,8 +1,9 @@
 """The posterior mode and covariance in the fit's coordinates: arrays to the kernel and back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import expit, log_ndtr, ndtr, ndtri
 
 from ...compiled.lanes import WIDTH
 from ...physics.parameters import FITTED, coordinates_in
@@ -11,9 +12,15 @@ from .kernels import solver
 from .kernels.algebra import invert
 from .likelihood import phase_weights
 from .model import columns_of, tabulate
+from .priors import Priors
 
 # Of the cost. 0.005 leaves the mode uncertain by at most 0.07 of any SD.
 _TOLERANCE = {"paper": 2e-4, "extended": 5e-3}
+ODDS_OF_FLUID = 0.5  # about a third of a brain's voxels hold some
+SD_OVER_WIDTH = 0.51  # of that prior
+# Once fluid is more likely than not, its median climbs from 0 to this many SDs while the data move
+# by under one. Noise smooths that step, to about this slope.
+_STEP, _STEEPNESS = 3.0, 2.0
 
 
 def limits(model: str) -> np.ndarray:
@@ -108,3 +115,49 @@ def find_posterior(
         at_limit=((free <= lowest[fitted, None]) | (free >= highest[fitted, None])).any(axis=0),
         iterations=summary[solver.ITERATIONS],
     )
+
+
+def favours_no_fluid(priors: Priors, model: str) -> bool:
+    prior = priors.parameters["f_csf"]
+    return "f_csf" in coordinates_in(model) and prior.centre == 0 < prior.width
+
+
+def favour_none(wide: Posterior, width: float) -> Posterior:
+    """Reweigh a posterior, found under a fluid share of 0 ± `width`, for a prior that favours none.
+
+    Under that prior a voxel holds either no fluid, or a positive share from the Gaussian. The share
+    becomes its posterior median, and the other parameters follow along their correlations. So pure
+    tissue keeps its precision, and a clear share its size.
+    """
+    names = coordinates_in(wide.model)
+    share, variance = wide.coordinates[names.index("f_csf")], wide.covariance("f_csf", "f_csf")
+    sd = np.sqrt(variance)
+    score = share / sd
+    # The posterior's mass above 0 over its density at 0, in logarithms and units of its SD.
+    above = log_ndtr(score) + score**2 / 2 + np.log(2 * np.pi) / 2
+    some = expit(above + np.log(ODDS_OF_FLUID * np.sqrt(2 / np.pi) * sd / width))
+    mean = some * (share + sd * np.exp(-above))
+    # The median is exactly 0 until fluid is more likely than not, also where the data cannot tell.
+    median = np.where(some > 0.5, share - sd * ndtri(ndtr(score) / np.maximum(2 * some, 1)), 0.0)
+    spread = some * variance + mean * share - 2 * mean * median + median**2
+    spread = np.maximum(spread, 1e-6 * variance)
+
+    follow = np.array([wide.covariance(names[row], "f_csf") for row in wide.fitted]) / variance
+    coordinates, (lowest, highest) = wide.coordinates.copy(), limits(wide.model)
+    coordinates[wide.fitted] += follow * (median - share)
+    return replace(
+        wide,
+        coordinates=np.clip(coordinates, lowest[:, None], highest[:, None]),
+        fitted_covariance=wide.fitted_covariance + follow * follow[:, None] * (spread - variance),
+        cost=wide.cost + np.minimum(score, 0) ** 2,
+    )
+
+
+def with_switching(
+    response: np.ndarray, covariance: np.ndarray, row: int, share: np.ndarray
+) -> np.ndarray:
+    """Voxels' responses to noise, (voxels, coordinates, points), raised for those on the step."""
+    variance = covariance[:, row, row]
+    on_step = (share > 0) & (share < _STEP * np.sqrt(variance))
+    follow = covariance[:, :, row] * ((_STEEPNESS - 1) * on_step / variance)[:, None]
+    return np.asarray(response + follow[:, :, None] * response[:, None, row])

@@ -1,21 +1,57 @@
 """Checks of a three-pool fit. Each yields a warning for what is implausible."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...physics.bloch import Simulator
 from ...physics.protocol import Protocol
 from ..bloch_siegert import TransmitField
-from .fitted import Fitted
-from .priors import tissue_at
+from .model import fitted_magnitudes
+from .priors import Priors, tissue_at
 from .status import FAILED, Status
-from .three_pool import fit_three_pool
+from .three_pool import ThreePoolFit, fit_three_pool
 
+CURVE_SAMPLE = 400  # voxels behind each mean curve
 USUAL_B1 = (0.7, 1.3)  # of the median
 # The relative changes by imperfect spoiling that are worth a warning.
 _SPOILING_MATTERS = {"f_restricted": 0.01, "t1_slow": 0.05}
+
+
+def evenly(voxels: np.ndarray, most: int) -> np.ndarray:
+    return voxels[:: len(voxels) // most + 1]
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """Arrays have an entry or a row per masked voxel."""
+
+    protocol: Protocol
+    model: str
+    priors: Priors
+    series_gain: float
+    with_phase: bool
+    signals: np.ndarray  # magnitudes
+    sigma: np.ndarray
+    floor: np.ndarray
+    b1: np.ndarray
+    fit: ThreePoolFit
+
+    def values_at(self, voxels: np.ndarray) -> dict[str, np.ndarray]:
+        return {name: values[voxels].astype(float) for name, values in self.fit.values.items()}
+
+    def curves(self, voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Measured and fitted, over M0, for an even sample of these voxels."""
+        voxels = evenly(voxels[~np.isin(self.fit.status[voxels], FAILED)], CURVE_SAMPLE)
+        if not len(voxels):
+            unknown = np.full((1, self.protocol.size), np.nan)
+            return unknown, unknown
+        values = self.values_at(voxels)
+        model = fitted_magnitudes(
+            values, self.protocol, self.b1[voxels], self.floor[voxels], self.model, self.priors
+        )
+        return self.signals[voxels] / values["m0"][:, None], model / values["m0"][:, None]
 
 
 def series_scales(measured: np.ndarray, fitted: np.ndarray, protocol: Protocol) -> list[float]:

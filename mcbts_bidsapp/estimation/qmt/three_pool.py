@@ -11,10 +11,16 @@ from ...physics.lineshape import SUPER_LORENTZIAN, Lineshape
 from ...physics.parameters import coordinates_in, is_extended, parameters_in
 from ...physics.protocol import Protocol
 from ..options import DEFAULT_SERIES_GAIN
-from .fluid import SD_OVER_WIDTH, favour_none, favours_no_fluid
-from .likelihood import phase_freedom, unwrapped
+from ..phase import phase_freedom, unwrapped
 from .model import transmit_at
-from .posterior import Posterior, Voxels, find_posterior
+from .posterior import (
+    SD_OVER_WIDTH,
+    Posterior,
+    Voxels,
+    favour_none,
+    favours_no_fluid,
+    find_posterior,
+)
 from .priors import Priors
 from .status import FAILED, judge, screen
 from .two_pool import TWO_POOL_NAMES, fit_two_pool, two_pool_priors

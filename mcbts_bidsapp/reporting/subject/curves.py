@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
-from ...estimation.qmt.fitted import fitted_magnitudes
+from ...estimation.qmt.model import fitted_magnitudes
 from ...estimation.qmt.priors import Prior, Priors
 from ...inputs.settings.protocol_file import series_from
 from ...outputs.derivatives import maps

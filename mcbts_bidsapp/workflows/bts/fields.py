@@ -7,8 +7,7 @@ from functools import partial
 import numpy as np
 
 from ...estimation.bloch_siegert import FIELD_SMOOTHING, TransmitField, estimate_b1, stray_phase
-from ...estimation.qmt.likelihood import phase_freedom
-from ...estimation.qmt.phase_residuals import mean_frequency
+from ...estimation.phase import mean_frequency, phase_freedom
 from ...imaging.corrections.b0 import B0Field
 from ...imaging.sampling import sample_known
 from ...imaging.smoothing import MaskedSmoother

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...errors import DataError
-from ...estimation.qmt.fitted import Fitted
+from ...estimation.phase import unit_vectors
 from ...estimation.qmt.mean_errors import Averaging, MeanErrors
 from ...estimation.qmt.phase_residuals import (
     ERROR_SMOOTHING,
     PhaseResiduals,
     correct_phase_residuals,
-    unit_vectors,
 )
+from ...estimation.qmt.quality import Fitted
 from ...estimation.qmt.status import FAILED, Status
 from ...estimation.qmt.three_pool import ThreePoolFit, fit_three_pool
 from ...estimation.qmt.two_pool import restricted_fractions

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ...estimation.qmt.phase_residuals import split_phase, unit_vectors
+from ...estimation.phase import split_phase, unit_vectors
 from ...imaging.corrections.gibbs import drop_spikes, tapered
 from ...imaging.registration.motion import Motion, realigned
 from ...imaging.registration.rigid import can_register, register_rigidly

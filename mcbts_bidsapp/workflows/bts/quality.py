@@ -1,14 +1,13 @@
 """The figures by which the three-pool fit is judged, and what regional tables take from it."""
 
 import logging
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from ...estimation.qmt import quality
-from ...estimation.qmt.asymmetry import with_errors
-from ...estimation.qmt.fitted import CURVE_SAMPLE
+from ...estimation.qmt.quality import CURVE_SAMPLE
 from ...estimation.qmt.status import Status
 from ...estimation.regional import Measured
 from ...imaging.smoothing import MaskedSmoother
@@ -46,8 +45,12 @@ def tabulated(arm: BtsArm) -> dict[str, Measured]:
     b1_error = (lambda at: transmit.mean_error(averaged, len(at))) if transmit else None
     found = {"b1": Measured(arm.fields.b1, se_noise=b1_error)}
     if (values := arm.artefacts.get("mt_asymmetry")) is not None:
-        asymmetry = with_errors(values, len(arm.plan.scan.series), errors)
-        found["mt_asymmetry"] = replace(asymmetry, flagged=flagged)
+        found["mt_asymmetry"] = Measured(
+            values,
+            flagged,
+            se_noise=partial(errors.of_asymmetry, len(arm.plan.scan.series)),
+            se_prior=lambda _: np.sqrt(2) * arm.plan.series_gain,  # a gain would pass for it
+        )
     return found | {name: parameter(name) for name in fit.values}
 
 

@@ -9,12 +9,11 @@ import pytest
 
 from benchmarks import plain
 from mcbts_bidsapp import Prior, Priors, Protocol, fit_three_pool, signal
-from mcbts_bidsapp.estimation.qmt import fluid
-from mcbts_bidsapp.estimation.qmt.fitted import Fitted
+from mcbts_bidsapp.estimation.qmt import posterior
 from mcbts_bidsapp.estimation.qmt.mean_errors import Averaging, MeanErrors
 from mcbts_bidsapp.estimation.qmt.posterior import Posterior
 from mcbts_bidsapp.estimation.qmt.priors import values_at
-from mcbts_bidsapp.estimation.qmt.quality import check_spoiling
+from mcbts_bidsapp.estimation.qmt.quality import Fitted, check_spoiling
 from mcbts_bidsapp.estimation.qmt.status import Status
 from mcbts_bidsapp.physics.bloch import Simulator
 from mcbts_bidsapp.physics.parameters import FITTED, coordinates_in
@@ -103,7 +102,7 @@ def test_the_prior_that_favours_no_fluid_against_numerical_integration(seen, sd)
     width, shares = 0.25, np.linspace(0, 2, 400_001)
     likelihood = np.exp(-0.5 * ((shares - seen) / sd) ** 2)
     slab = np.exp(-0.5 * (shares / width) ** 2)
-    mass = likelihood * fluid.ODDS_OF_FLUID * slab / slab.sum()
+    mass = likelihood * posterior.ODDS_OF_FLUID * slab / slab.sum()
     mass[0] += likelihood[0]
     median = shares[np.searchsorted(np.cumsum(mass), mass.sum() / 2)]
 
@@ -111,7 +110,7 @@ def test_the_prior_that_favours_no_fluid_against_numerical_integration(seen, sd)
     coordinates, nothing = BRAIN.means("extended")[:, None], np.zeros(1)
     coordinates[row] = variance * seen / sd**2
     wide = Posterior("extended", coordinates, [row], np.full((1, 1, 1), variance), *[nothing] * 5)
-    found = fluid.favour_none(wide, width)
+    found = posterior.favour_none(wide, width)
     assert found.coordinates[row, 0] == pytest.approx(median, abs=1e-4)
     expected = np.average((shares - median) ** 2, weights=mass)
     assert found.covariance("f_csf", "f_csf") == pytest.approx(expected, rel=1e-3)
@@ -123,9 +122,9 @@ def test_the_scatter_of_a_share_that_switches_between_none_and_some(true_share):
     coordinates = np.tile(BRAIN.means("extended")[:, None], count)
     coordinates[row] = np.random.default_rng(0).normal(true_share, sd, count)
     wide = Posterior("extended", coordinates, [row], np.full((1, 1, count), sd**2), *[0] * 5)
-    share = fluid.favour_none(wide, 0.25).coordinates[row]
+    share = posterior.favour_none(wide, 0.25).coordinates[row]
     linear = sd * (share > 0)[:, None, None]
-    response = fluid.with_switching(linear, np.full((count, 1, 1), sd**2), 0, share)
+    response = posterior.with_switching(linear, np.full((count, 1, 1), sd**2), 0, share)
     assert np.sqrt(np.mean(response**2)) == pytest.approx(share.std(), rel=0.35)
 
 

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from mcbts_bidsapp import Priors, Protocol, fit_three_pool, signal
-from mcbts_bidsapp.estimation.qmt.phase_residuals import correct_phase_residuals, split_phase
+from mcbts_bidsapp.estimation.phase import split_phase
+from mcbts_bidsapp.estimation.qmt.phase_residuals import correct_phase_residuals
 from mcbts_bidsapp.imaging.smoothing import MaskedSmoother
 from mcbts_bidsapp.imaging.volume import Volume
 from mcbts_bidsapp.physics.published import BRAIN_REGIONS

@@ -43,7 +43,7 @@ class Columns(NamedTuple):
     moves_mxy: np.ndarray
 
 
-class Acquisition(NamedTuple):
+class Timing(NamedTuple):
     """A protocol as arrays."""
 
     repetition_times: np.ndarray

@@ -12,18 +12,18 @@ from typing import Any
 
 from ....compiled.decorators import helper
 from ....compiled.lanes import Lanes, spread, stack_array
-from .layout import Acquisition
+from .layout import Timing
 
 
 @helper
 def weigh_magnitudes(
-    jacobian: Any, acquisition: Acquisition, observed: Any, series_gain: float, downhill: Any
+    jacobian: Any, timing: Timing, observed: Any, series_gain: float, downhill: Any
 ) -> tuple[Lanes, Lanes]:
     """The cost Σ_series [Σ_echoes (y - (1 + γ) m)² + (γ / series_gain)²], and its first part.
 
     The floor lifts a signal s to m = √(s² + floor²), and γ is the series' gain.
     """
-    starts, points, zero = acquisition.series_starts, len(acquisition.time_of_point), spread(0.0)
+    starts, points, zero = timing.series_starts, len(timing.time_of_point), spread(0.0)
     model = stack_array((points,), zero)
     lift = stack_array((points,), zero)
     residual = stack_array((points,), zero)
@@ -62,12 +62,12 @@ def weigh_magnitudes(
 
 
 @helper
-def weigh_phases(jacobian: Any, acquisition: Acquisition, observed: Any, downhill: Any) -> Lanes:
+def weigh_phases(jacobian: Any, timing: Timing, observed: Any, downhill: Any) -> Lanes:
     """The weighted squares of the phases' residuals about a straight line in each series.
 
     The line takes up B0, drift, the coil's phase and the Bloch-Siegert shift.
     """
-    starts, points, zero = acquisition.series_starts, len(acquisition.time_of_point), spread(0.0)
+    starts, points, zero = timing.series_starts, len(timing.time_of_point), spread(0.0)
     phases, weights = observed[points + 1 :], observed[2 * points + 1 :]
     lever, residual = stack_array((points,), zero), stack_array((points,), zero)
     cost = zero
@@ -78,7 +78,7 @@ def weigh_phases(jacobian: Any, acquisition: Acquisition, observed: Any, downhil
         echoes = range(starts[series], starts[series + 1])
         total, moment, inertia = spread(1e-30), zero, spread(1e-30)
         for point in echoes:
-            time = acquisition.echo_times[acquisition.time_of_point[point]]
+            time = timing.echo_times[timing.time_of_point[point]]
             lever[point] = weights[point] * time
             total += weights[point] * weights[point]
             moment += weights[point] * lever[point]

@@ -7,7 +7,7 @@ import numpy as np
 from ....compiled.decorators import helper, inlined
 from ....compiled.lanes import Lanes, spread, stack_array
 from . import algebra as la
-from .layout import EFFECTS, KEPT, SATURATION, SINE, Acquisition
+from .layout import EFFECTS, KEPT, SATURATION, SINE, Timing
 
 
 @helper
@@ -15,7 +15,7 @@ def excite(
     m0: Lanes,
     systems: Any,
     moves_mz: np.ndarray,
-    acquisition: Acquisition,
+    timing: Timing,
     transmit: Any,
     excited: Any,
 ) -> None:
@@ -29,8 +29,8 @@ def excite(
     for series in range(len(excited)):
         first, is_start = EFFECTS * series, True
         for stretch in range(3):
-            time = acquisition.stretches[series, stretch]
-            if not (time and acquisition.new_timing[series]):
+            time = timing.stretches[series, stretch]
+            if not (time and timing.new_timing[series]):
                 continue
             if stretch == 1:
                 rates = transmit[first + SATURATION :]

@@ -12,13 +12,13 @@ from typing import Any
 from ....compiled.complex_lanes import any_exp, any_sqrt, imaginary, make_complex, real
 from ....compiled.decorators import helper, inlined
 from ....compiled.lanes import Lanes, angle, exp, spread, stack_array
-from .layout import COSINE, EFFECTS, SINE, Acquisition, Columns, Rows, System
+from .layout import COSINE, EFFECTS, SINE, Columns, Rows, System, Timing
 from .longitudinal import excite
 
 
 @helper
 def evaluate(
-    coordinates: Any, columns: Columns, acquisition: Acquisition, transmit: Any, jacobian: Any
+    coordinates: Any, columns: Columns, timing: Timing, transmit: Any, jacobian: Any
 ) -> None:
     """Fill jacobian[column, point] with the magnitude's, and if there is room, then the phase's.
 
@@ -30,18 +30,18 @@ def evaluate(
     for column in range(count):
         systems[column] = _system(tissue, rows, columns.along[column])
     fluid = coordinates[rows.f_csf] if rows.f_csf >= 0 else zero
-    excited = stack_array((len(acquisition.repetition_times), count), (zero, zero))
-    excite(m0 * (1.0 - fluid), systems, columns.moves_mz, acquisition, transmit, excited)
+    excited = stack_array((len(timing.repetition_times), count), (zero, zero))
+    excite(m0 * (1.0 - fluid), systems, columns.moves_mz, timing, transmit, excited)
 
-    quadrature = stack_array((count, len(acquisition.time_of_point)), zero)
+    quadrature = stack_array((count, len(timing.time_of_point)), zero)
     if rows.fast_shift < 0:
-        _read_out(systems, zero, zero, columns, acquisition, excited, jacobian, quadrature)
+        _read_out(systems, zero, zero, columns, timing, excited, jacobian, quadrature)
     else:
         turn = make_complex(zero, spread(-2.0 * math.pi))
         shift = coordinates[rows.fast_shift]
-        _read_out(systems, turn, shift, columns, acquisition, excited, jacobian, quadrature)
+        _read_out(systems, turn, shift, columns, timing, excited, jacobian, quadrature)
     if rows.f_csf >= 0:
-        _add_fluid(coordinates, columns, acquisition, transmit, jacobian, quadrature)
+        _add_fluid(coordinates, columns, timing, transmit, jacobian, quadrature)
     if rows.fast_shift >= 0:
         _to_polar(jacobian, quadrature)
 
@@ -115,7 +115,7 @@ def _read_out(
     turn: Any,
     shift: Lanes,
     columns: Columns,
-    acquisition: Acquisition,
+    timing: Timing,
     excited: Any,
     in_phase: Any,
     quadrature: Any,
@@ -125,7 +125,7 @@ def _read_out(
     With A_xy = mean + N, where N = [[half, fs], [fs, -half]] and N² = root², the exponential is
     even + odd·N, where even = exp(mean·t)·cosh(root·t) and odd = exp(mean·t)·sinh(root·t) / root.
     """
-    times, count = acquisition.echo_times, len(systems)
+    times, count = timing.echo_times, len(systems)
     (ff, fs, ss), (w_fast, w_slow, _) = systems[0].transverse, systems[0].root
     mean, half = 0.5 * (ff + ss + turn * shift), 0.5 * (ff - ss + turn * shift)
     root = any_sqrt(half * half + fs * fs)
@@ -157,11 +157,11 @@ def _read_out(
                 d_even * w_slow + even * dw_slow + d_odd * n_slow + odd * dn_slow,
             )
 
-    starts, is_complex = acquisition.series_starts, columns.rows.fast_shift >= 0
+    starts, is_complex = timing.series_starts, columns.rows.fast_shift >= 0
     for series in range(len(excited)):
         fast, slow = excited[series, 0]
         for point in range(starts[series], starts[series + 1]):
-            index = acquisition.time_of_point[point]
+            index = timing.time_of_point[point]
             from_fast, from_slow = readout[index, 0]
             for column in range(count):
                 d_fast_water, d_slow_water = excited[series, column]
@@ -178,13 +178,13 @@ def _read_out(
 def _add_fluid(
     coordinates: Any,
     columns: Columns,
-    acquisition: Acquisition,
+    timing: Timing,
     transmit: Any,
     in_phase: Any,
     quadrature: Any,
 ) -> None:
     """A pool that obeys Ernst's equation, in phase with the slow pool."""
-    rows, starts, times = columns.rows, acquisition.series_starts, acquisition.echo_times
+    rows, starts, times = columns.rows, timing.series_starts, timing.echo_times
     m0, share = exp(coordinates[rows.m0]), coordinates[rows.f_csf]
     r1, r2 = exp(-coordinates[rows.t1_csf]), exp(-coordinates[rows.t2star_csf])
     per_share = -1.0 / (1.0 - share)  # the tissue's logarithmic derivative
@@ -193,7 +193,7 @@ def _add_fluid(
         decays[index] = exp(-r2 * times[index])
     for series in range(len(starts) - 1):
         spent, cosine = (
-            r1 * acquisition.repetition_times[series],
+            r1 * timing.repetition_times[series],
             transmit[EFFECTS * series + COSINE],
         )
         left = exp(-spent)
@@ -205,7 +205,7 @@ def _add_fluid(
             if column and along != rows.f_csf and along != rows.t1_csf and along != rows.t2star_csf:
                 continue
             for point in range(starts[series], starts[series + 1]):
-                index = acquisition.time_of_point[point]
+                index = timing.time_of_point[point]
                 fluid = tipped * (1.0 - left) * decays[index]
                 if along == rows.f_csf:
                     in_phase[column, point] = fluid + per_share * in_phase[0, point]

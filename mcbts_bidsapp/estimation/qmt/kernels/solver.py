@@ -21,7 +21,7 @@ from ....compiled.lanes import (
     with_lane,
 )
 from .algebra import cholesky
-from .layout import Acquisition, Columns
+from .layout import Columns, Timing
 from .likelihood import weigh_magnitudes, weigh_phases
 from .signal import evaluate
 
@@ -43,7 +43,7 @@ class Problem(NamedTuple):
     """What all voxels share."""
 
     columns: Columns
-    acquisition: Acquisition
+    timing: Timing
     prior: PriorTerms
     series_gain: float
     tolerance: float  # on what a full Gauss-Newton step could still take off the cost
@@ -71,7 +71,7 @@ def find_modes(problem: Problem, transmit: Any, observed: Any, modes: Mode, jaco
     it has columns there is no search, and it gets those of `evaluate`. A kernel of its own for that
     would compile the signal a second time.
     """
-    columns, acquisition, prior, series_gain, tolerance = problem
+    columns, timing, prior, series_gain, tolerance = problem
     size, zero = len(columns.along), spread(0.0)
     points = jacobian.shape[1]
     in_transmit, in_view = stack_array((len(transmit),), zero), stack_array((len(observed),), zero)
@@ -106,15 +106,13 @@ def find_modes(problem: Problem, transmit: Any, observed: Any, modes: Mode, jaco
             for row in range(SUMMARY_ROWS):
                 best.summary[row] = with_lane(best.summary[row], lane, _FRESH[row])
         # Each level of calls compiles all below it again, so the steps are called from here.
-        evaluate(trial, columns, acquisition, in_transmit, in_jacobian)
+        evaluate(trial, columns, timing, in_transmit, in_jacobian)
         if len(jacobian):
             continue
         penalty = _weigh_priors(trial, columns.along, prior, normal[size])
-        cost, misfit = weigh_magnitudes(
-            in_jacobian, acquisition, in_view, series_gain, normal[size]
-        )
-        if points > len(acquisition.time_of_point):
-            cost += weigh_phases(in_jacobian, acquisition, in_view, normal[size])
+        cost, misfit = weigh_magnitudes(in_jacobian, timing, in_view, series_gain, normal[size])
+        if points > len(timing.time_of_point):
+            cost += weigh_phases(in_jacobian, timing, in_view, normal[size])
         _multiply_out(in_jacobian, prior.precision, normal)
         _keep_if_better(trial, normal, cost + penalty, misfit, best)
         _propose(best, columns.along, prior, normal, trial)
