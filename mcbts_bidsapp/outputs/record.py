@@ -21,6 +21,7 @@ class Step(StrEnum):
     """What can be done to a scan set, in the order in which it is."""
 
     REALIGNMENT = "Realignment"
+    BIPOLAR = "Bipolar"
     SCANNER_FILTER = "ScannerFilter"  # finding the axes that need no Gibbs taper
     GIBBS = "Gibbs"
     FAT = "Fat"
@@ -28,12 +29,14 @@ class Step(StrEnum):
     SUPPLIED_B1 = "SuppliedB1"
     B0 = "B0"
     RECEIVE_FIELD = "ReceiveField"
+    SHRINKAGE = "Shrinkage"  # of that correction, by its error
     B0_GRADIENTS = "B0Gradients"
     OPPOSITE_OFFSET = "OppositeOffset"  # fitting its magnitudes too
     MT_ASYMMETRY = "MTAsymmetry"
     ADAPTIVE_SMOOTHING = "AdaptiveSmoothing"
     CARTILAGE_LAYERS = "CartilageLayers"  # smoothing within one depth alone
     PHASE_RESIDUALS = "PhaseResiduals"
+    SLAB_EDGE = "SlabEdge"
     FLAGS = "Flags"  # leaving flagged voxels out of regional means
     RICIAN_FLOOR = "RicianFloor"  # this and the next are the spin-echo scan's
     SLICE_PROFILE = "SliceProfile"

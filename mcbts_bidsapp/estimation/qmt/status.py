@@ -27,6 +27,7 @@ class Status(IntEnum):
     NO_DATA = 7
     STEEP_FIELD = 8
     MOSTLY_FLUID = 9
+    SLAB_EDGE = 10
 
     @property
     def description(self) -> str:
@@ -46,6 +47,7 @@ _DESCRIPTIONS = {
     Status.NO_DATA: "Failed: a signal is missing, not finite, or outside a series' field of view",
     Status.STEEP_FIELD: "B0 changes too steeply across the voxel: its decay is not the tissue's",
     Status.MOSTLY_FLUID: "More than half of the voxel is fluid, which leaves its tissue uncertain",
+    Status.SLAB_EDGE: "At the edge of the slab, where the flip angle is less than B1+ says",
 }
 
 

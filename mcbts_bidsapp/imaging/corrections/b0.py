@@ -9,12 +9,14 @@ from scipy.sparse import csgraph
 
 from ...physics.protocol import Protocol
 from ..volume import Volume, bounding_box
+from .estimates import shrinkage
 
 # The turns of phase across a voxel, by the last echo, from which it is flagged. At 0.5 the echo
 # has left k-space; the tissue's structure spreads it, so part of it leaves much sooner.
 STEEP = 0.2
 _BOX = np.pi**2 / 6  # -log(sinc(x)) / x², for a voxel that averages evenly over its width
-_LEAST_SIGNIFICANCE = 5.0
+_SAMPLE = 100_000  # voxels
+_WIDEST = 2.0  # voxels; no scanner's filter blurs further
 
 
 @dataclass(frozen=True)
@@ -45,24 +47,17 @@ class B0Field:
         """Whether each voxel dephases by more than STEEP before the last echo."""
         return np.asarray(np.linalg.norm(self.steps, axis=1) * max(protocol.echo_times) > STEEP)
 
-    def voxel_widths(self, signals: np.ndarray, protocol: Protocol) -> np.ndarray:
+    def voxel_widths(self, signals: np.ndarray, protocol: Protocol, mask: Volume) -> np.ndarray:
         """How far a voxel averages along each axis: 0 if Fourier encoded, 1 if evenly, as a slice.
 
         No sidecar tells this, since it depends on the scanner's filter. The data do: such a voxel's
         decay curves down with the square of the gradient.
         """
-        series, points = max(
-            zip(protocol.series, protocol.slices, strict=True),
-            key=lambda each: (len(each[0].echo_times), np.nansum(signals[::50, each[1]])),
-        )
-        if len(set(series.echo_times)) < 4:
-            return np.zeros(3)
         turns = np.linalg.norm(self.steps, axis=1) * max(protocol.echo_times)
-        rows = np.flatnonzero((turns < 1.5 * STEEP) & (signals[:, points] > 0).all(axis=1))
-        if len(rows) < 100:
+        rows = np.flatnonzero((turns < 1.5 * STEEP) & (signals > 0).all(axis=1))
+        rows = rows[:: len(rows) // _SAMPLE + 1]
+        if len(rows) < 100 or (curvature := _curvature(signals[rows], protocol)) is None:
             return np.zeros(3)
-        quadratic = np.linalg.pinv(np.vander(series.echo_times, 3))[0]
-        curvature = np.log(signals[rows, points]) @ quadratic
         design = -_BOX * self.steps[rows].astype(float) ** 2
         squares = np.zeros(3)
         for _ in range(4):  # fat and vessels are outvoted
@@ -73,14 +68,26 @@ class B0Field:
             roots = np.sqrt(weights)
             centred = (design - np.average(design, axis=0, weights=weights)) * roots[:, None]
             squares = nnls(centred, (curvature - np.average(curvature, weights=weights)) * roots)[0]
-        is_clear = squares * np.linalg.norm(centred, axis=0) > _LEAST_SIGNIFICANCE * scatter
-        return np.sqrt(np.minimum(squares, 4) * is_clear)
+        gauge, places = np.linalg.pinv(centred).T, np.argwhere(mask.data)[rows]
+        squares *= shrinkage(squares, gauge * (left * roots)[:, None], places, gauge * centred)
+        return np.minimum(np.sqrt(squares), _WIDEST)
 
     def dephasing(self, widths: np.ndarray, protocol: Protocol) -> np.ndarray:
         """The share of each signal that is left, shape (voxels, points); at least a half."""
         rate = (_BOX * ((self.steps * widths) ** 2).sum(axis=1)).astype(np.float32)
         lost = rate[:, None] * np.square(protocol.echo_times, dtype=np.float32)
         return np.asarray(np.exp(-np.minimum(lost, np.log(2, dtype=np.float32))))
+
+
+def _curvature(signals: np.ndarray, protocol: Protocol) -> np.ndarray | None:
+    """Each voxel's term in TE² of the log signal. All series count, since their ghosts differ."""
+    gauge, total = np.zeros(protocol.size), 0.0
+    for series, points in zip(protocol.series, protocol.slices, strict=True):
+        if len(set(series.echo_times)) >= 4:
+            quadratic = np.linalg.pinv(np.vander(series.echo_times, 3))[0]
+            precision = np.mean(signals[:, points]) ** 2 / (quadratic @ quadratic)
+            gauge[points], total = precision * quadratic, total + precision
+    return np.log(signals) @ gauge / total if total else None
 
 
 def _wrapped(frequency: np.ndarray, period: float) -> np.ndarray:

@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 from ...physics.protocol import Protocol
 from ..noise import NEGLIGIBLE_DECAY, noise_map, rough_directions
 from ..volume import Volume
+from .estimates import shrinkage
 
 _FAINT = 0.1  # of a voxel's signal, as RMS; a stronger oscillation also changes the decay
 _MARGIN = 1.2  # over the greatest variance that noise alone would give a pattern
@@ -16,12 +17,12 @@ _MOST_PATTERNS = 1 / 3  # of the directions in which no decay lies; the rest mus
 _MOST_WEIGHT = 3  # times the median voxel's. Voxels that are half fat have overtones
 
 
-def without_fat(signals: np.ndarray, protocol: Protocol) -> tuple[np.ndarray, int]:
+def without_fat(signals: np.ndarray, protocol: Protocol, mask: Volume) -> tuple[np.ndarray, int]:
     """Magnitudes of (voxels, points) less their oscillation, and how many patterns it had.
 
     A strong oscillation stays, so that the voxel's fit is flagged.
     """
-    oscillation, patterns, _ = _oscillation(signals, protocol)
+    oscillation, patterns, _ = _oscillation(signals, protocol, mask)
     return np.where(_is_faint(oscillation, signals), signals - oscillation, signals), patterns
 
 
@@ -29,14 +30,15 @@ def noise_beside_fat(
     signals: np.ndarray, protocol: Protocol, mask: Volume, outline: Volume
 ) -> np.ndarray:
     """Each masked voxel's noise SD. `noise_map` alone would take the oscillation for noise."""
-    oscillation, patterns, directions = _oscillation(signals, protocol)
+    oscillation, _, noise_taken = _oscillation(signals, protocol, mask)
     calm = np.where(_is_faint(oscillation, signals), signals - oscillation, np.nan)
-    noise_left = np.sqrt(1 - patterns / max(directions, 1))
-    return np.asarray(noise_map(calm, protocol, mask, outline) / noise_left)
+    return np.asarray(noise_map(calm, protocol, mask, outline) / np.sqrt(1 - noise_taken))
 
 
-def _oscillation(signals: np.ndarray, protocol: Protocol) -> tuple[np.ndarray, int, int]:
-    """Each voxel's, its number of patterns, and the number of directions that hold no decay."""
+def _oscillation(
+    signals: np.ndarray, protocol: Protocol, mask: Volume
+) -> tuple[np.ndarray, int, float]:
+    """Each voxel's, how many patterns it has, and the share of the noise's variance in them."""
     # It is measured where tissue has next to nothing, since MWF lies in faint parts of a decay.
     rough, roughest = (
         block_diag(*(rough_directions(series.echo_times, share) for series in protocol.series))
@@ -44,7 +46,7 @@ def _oscillation(signals: np.ndarray, protocol: Protocol) -> tuple[np.ndarray, i
     )
     lengths, freedom = np.linalg.norm(signals @ roughest, axis=1), roughest.shape[1]
     if not (usable := np.isfinite(lengths) & (lengths > 0)).any():
-        return np.zeros_like(signals), 0, rough.shape[1]
+        return np.zeros_like(signals), 0, 0.0
     lengths = lengths[usable]
     known = signals[usable] / np.maximum(lengths, _MOST_WEIGHT * np.median(lengths))[:, None]
     spread = np.cov(known.T, bias=True)
@@ -52,9 +54,13 @@ def _oscillation(signals: np.ndarray, protocol: Protocol) -> tuple[np.ndarray, i
     chance = _MARGIN * np.median(variances) * (1 + np.sqrt(freedom / len(known))) ** 2
     count = min(int(np.count_nonzero(variances > chance)), int(_MOST_PATTERNS * freedom))
     gauges = roughest @ directions[:, freedom - count :]
-    patterns = (gauges / variances[freedom - count :]).T @ spread @ rough @ rough.T
+    variances, squares = variances[freedom - count :], ((known - known.mean(axis=0)) @ gauges) ** 2
+    places = np.argwhere(mask.data)[usable]
+    # Fat rings all over the sample. A pattern of a few places, such as an artery's, is left.
+    kept = shrinkage(variances - chance, (squares - variances) / len(known), places) > 0
+    patterns = (gauges * kept / variances).T @ spread @ rough @ rough.T
     oscillation = signals @ gauges.astype(signals.dtype) @ patterns.astype(signals.dtype)
-    return oscillation, count, rough.shape[1]
+    return oscillation, int(kept.sum()), kept.sum() / rough.shape[1]
 
 
 def _is_faint(oscillation: np.ndarray, signals: np.ndarray) -> np.ndarray:

@@ -22,6 +22,7 @@ _FLAG_COLOURS = {
     "clipped": "#f4f4a0",
     "steep_field": "#a78bfa",
     "mostly_fluid": "#2952cc",
+    "slab_edge": "#b5651d",
 }
 _NOT_DRAWN = (*REMAINDERS, "normal_appearing_white_matter")
 _MOST_IN_LEGEND = 20  # beyond it, colours repeat

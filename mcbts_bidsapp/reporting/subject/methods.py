@@ -74,6 +74,10 @@ _STEPS: dict[Step, Callable[[dict[str, Any]], str]] = {
         "mutual information [simpleitk] and then finely by mcbts' own groupwise method. It was "
         "resampled once, with quintic splines, if it had moved by more than a tenth of a voxel."
     ),
+    Step.BIPOLAR: lambda facts: (
+        "The difference between the odd and even echoes of the bipolar readout "
+        f"({facts['Phase']:.2f} rad and {100 * facts['Gain']:.1f} %, RMS) was fitted and removed."
+    ),
     Step.SCANNER_FILTER: lambda _: "Axes that the scanner had filtered were not filtered again.",
     Step.GIBBS: lambda facts: (
         f"Gibbs ringing was suppressed by a Tukey taper on the outer {100 * facts['Share']:g} % of "
@@ -107,9 +111,10 @@ _STEPS: dict[Step, Callable[[dict[str, Any]], str]] = {
         "The departure of each series' phase from a straight line was fitted with the magnitudes, "
         "after removing smooth errors."
     ),
+    Step.SLAB_EDGE: lambda _: "The less excited slices at the edge of the slab were flagged.",
     Step.FLAGS: lambda _: "Flagged voxels were left out of regional means.",
 }
-_OF_THE_FIT = (Step.OPPOSITE_OFFSET, Step.PHASE_RESIDUALS, Step.FLAGS)
+_OF_THE_FIT = (Step.OPPOSITE_OFFSET, Step.PHASE_RESIDUALS, Step.SLAB_EDGE, Step.FLAGS)
 _MASKS = {
     "brain": "an automatic brain mask",
     "foreground": "an intensity threshold",

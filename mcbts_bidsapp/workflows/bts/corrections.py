@@ -1,4 +1,4 @@
-"""The steps that take artefacts out of the MC BTS scan: first its images, then its signals."""
+"""The steps that take artefacts out of the MC BTS scan: its images, its signals, its maps."""
 
 import logging
 from collections.abc import Callable
@@ -9,12 +9,14 @@ import numpy as np
 
 from ...estimation.qmt.asymmetry import asymmetries, symmetric_factors
 from ...estimation.qmt.priors import tissue_at
-from ...estimation.qmt.status import Status
-from ...estimation.qmt.three_pool import fit_three_pool
+from ...estimation.qmt.status import FAILED, Status
+from ...estimation.qmt.three_pool import ThreePoolFit, fit_three_pool
 from ...imaging.adaptive_smoothing import Curves
+from ...imaging.corrections import bipolar
 from ...imaging.corrections.fat import noise_beside_fat, without_fat
 from ...imaging.corrections.gibbs import TAPERED_SHARE, KSpaceFilter, noise_left
 from ...imaging.corrections.receive_field import receive_correction
+from ...imaging.corrections.slab import slab_edge
 from ...imaging.noise import noise_map
 from ...outputs.record import Step
 from ...parallel import thread_map
@@ -37,9 +39,11 @@ class Noise:
 
 
 def correct_images(images: Images, masks: Masks, plan: Plan) -> tuple[Images, np.ndarray, Noise]:
-    """Suppress ringing. Also gives the magnitudes, (masked voxels, points), and their noise."""
+    """Even out the echoes and suppress ringing. Also gives the masked signals and their noise."""
     protocol, mask, outline = plan.protocol, masks.fitted, masks.outline
     with stage("Estimating noise, filtering and realigning"):
+        if Step.BIPOLAR in plan:
+            images = _bipolar_readout(images, masks, plan)
         scanner = _scanner_filter(images, masks, plan)
         if Step.GIBBS in plan and scanner.sharp:
             images = replace(images, taper=scanner.sharp)
@@ -50,12 +54,38 @@ def correct_images(images: Images, masks: Masks, plan: Plan) -> tuple[Images, np
         del tables
         if Step.FAT in plan:
             sigma = noise_beside_fat(unmoved, protocol, mask, outline)
-            signals, patterns = without_fat(signals, protocol)
+            signals, patterns = without_fat(signals, protocol, mask)
             if patterns:
                 plan.record(Step.FAT, Patterns=patterns)
         else:
             sigma = noise_map(unmoved, protocol, mask, outline) / noise_left(images.taper)
     return images, signals, Noise(sigma, noise_left(images.taper), scanner.shared_noise)
+
+
+def _bipolar_readout(images: Images, masks: Masks, plan: Plan) -> Images:
+    tissue, reference = masks.outline.data, images.alignment.reference
+    best_first = sorted(
+        range(len(images.files)), key=lambda i: (-len(images.files[i].echoes), i != reference)
+    )
+    series = [(images.magnitudes[i], images.files[i].series.echo_times) for i in best_first]
+    gain, phase = bipolar.find_gain(series, tissue), None
+    files = next((images.files[i] for i in best_first if images.files[i].has_phase), None)
+    if files and len(files.echoes) >= bipolar.FEWEST_ECHOES and (phases := images.phases(files)):
+        phase = bipolar.find_phase(phases, files.series.echo_times, tissue)
+    if not (gain or phase):
+        return images
+    if gain:
+        thread_map(lambda each: gain.remove_from_magnitudes(*each), series, plan.threads)
+    radians, share = (each.size if each else 0.0 for each in (phase, gain))
+    plan.record(Step.BIPOLAR, Phase=radians, Gain=share)
+    log.info(
+        "The readout is bipolar: odd and even echoes differ by %.2f rad and %.1f %% (RMS). "
+        "That is removed.",
+        *(radians, 100 * share),
+    )
+    if any(1 < len(times) < bipolar.FEWEST_ECHOES for _, times in series):
+        log.warning("The readout is bipolar, and that cannot be removed from a series of 2 echoes.")
+    return images.without(phase) if phase else images
 
 
 def _scanner_filter(images: Images, masks: Masks, plan: Plan) -> KSpaceFilter:
@@ -102,16 +132,16 @@ def _receive_field(seen: Evidence, plan: Plan) -> Correction | None:
     moved = [(points, motion) for points, motion in series if motion and motion.matters]
     if not (moved and masks.is_brain):
         return None
-    factors = receive_correction(curves.signals, moved, masks.fitted, masks.outline, trial_fit)
-    if factors is None:
+    found = receive_correction(curves.signals, moved, masks.fitted, masks.outline, trial_fit)
+    if not found or not (share := found[1] if Step.SHRINKAGE in plan else 1.0):
         return None
     log.info("Correcting %d series for their motion through the receive field", len(moved))
-    return Correction(factors, {"Series": len(moved)})
+    return Correction(found[0] ** share, {"Series": len(moved), "Share": share})
 
 
 def _b0_gradients(seen: Evidence, plan: Plan) -> Correction | None:
-    b0 = seen.fields.b0
-    if not (b0 and (widths := b0.voxel_widths(seen.curves.signals, plan.protocol)).any()):
+    b0, signals, mask = seen.fields.b0, seen.curves.signals, seen.masks.fitted
+    if not (b0 and (widths := b0.voxel_widths(signals, plan.protocol, mask)).any()):
         return None
     log.info("Correcting for the signal that B0 gradients cost")
     facts = {"VoxelWidths": widths.round(2).tolist()}
@@ -145,3 +175,18 @@ def correct_signals(seen: Evidence, plan: Plan) -> dict[str, np.ndarray]:
             plan.record(step, **correction.facts)
             maps |= correction.maps
     return maps
+
+
+def flag_slab_edge(fit: ThreePoolFit, masks: Masks, plan: Plan) -> None:
+    """In `fit.status`. Nothing measures the slab's profile, so it cannot be corrected."""
+    if Step.SLAB_EDGE not in plan:
+        return
+    edge = slab_edge(masks.fitted, fit.values["twopool_t1"], fit.values["twopool_m0"])
+    if edge.any():
+        fit.status[edge & ~np.isin(fit.status, FAILED)] = Status.SLAB_EDGE
+        plan.record(Step.SLAB_EDGE, Share=float(edge.mean()))
+        log.warning(
+            "%.1f %% of the voxels lie at the edge of the slab, where the excitation is weaker "
+            "than B1+ says. They are flagged. A thicker slab would avoid that.",
+            100 * edge.mean(),
+        )

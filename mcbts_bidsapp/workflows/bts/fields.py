@@ -84,7 +84,7 @@ def _b0(
 ) -> tuple[B0Field | None, np.ndarray | None]:
     fits_phase = Step.PHASE_RESIDUALS in plan and phase_freedom(plan.protocol) > 0
     fits_phase &= all(files.has_phase for files in images.files)
-    read = partial(images.phase, mask=masks.fitted, with_quadrature=fits_phase)
+    read = partial(images.phase_parts, mask=masks.fitted, with_quadrature=fits_phase)
     found = thread_map(read, range(len(images.files)), plan.threads)
     if not (slopes := {index: each[0] for index, each in enumerate(found) if each}):
         return None, None

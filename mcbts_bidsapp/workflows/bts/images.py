@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ...estimation.phase import split_phase, unit_vectors
+from ...imaging.corrections.bipolar import Alternation
 from ...imaging.corrections.gibbs import drop_spikes, tapered
 from ...imaging.registration.motion import Motion, realigned
 from ...imaging.registration.rigid import can_register, register_rigidly
@@ -50,6 +51,7 @@ class Images:
     magnitudes: list[Volume]
     alignment: Alignment
     taper: tuple[int, ...] = ()  # the axes along which Gibbs ringing is to be suppressed
+    alternation: Alternation | None = None  # a bipolar readout's, to be removed from the phase
     _phases: dict[tuple[Echo, ...], Volume | None] = field(default_factory=dict)  # read already
 
     def signals(self, index: int, mask: Volume) -> tuple[np.ndarray, np.ndarray]:
@@ -61,29 +63,40 @@ class Images:
         unmoved = series.data[mask.data]
         return realigned(series, mask, motion) if motion and motion.matters else unmoved, unmoved
 
+    def phases(self, files: SeriesFiles, required: bool = False) -> Volume | None:
+        """A series' phase images, read once. None if they are absent or bad, and not `required`."""
+        if files.echoes not in self._phases or (required and not self._phases[files.echoes]):
+            phases = (load_phases if required else usable_phases)(files, self.magnitudes[0].grid)
+            if phases and self.alternation:
+                self.alternation.remove_from_phase(phases, files.series.echo_times)
+            self._phases[files.echoes] = phases
+        return self._phases[files.echoes]
+
+    def without(self, alternation: Alternation) -> "Images":
+        """These images, with a bipolar readout's phase removed as it is read."""
+        return replace(self, alternation=alternation, _phases={})
+
     def complex_echoes(self, files: SeriesFiles, mask: Volume, required: bool = True) -> np.ndarray:
         """Some echoes of a series, untapered. NaN if their phase is bad, and not `required`."""
         index = next(i for i, each in enumerate(self.files) if files.echoes[0] in each.echoes)
         echoes = [self.files[index].echoes.index(echo) for echo in files.echoes]
         magnitudes, motion, where = self.magnitudes[index], self.alignment.motions[index], mask.data
-        load = load_phases if required else usable_phases
-        phase = self._phases[files.echoes] = load(files, mask.grid)
-        if not phase:
+        if not (phase := self.phases(files, required)):
             return np.full((where.sum(), len(echoes)), np.nan, np.complex64)
         if motion and motion.matters:
             both = magnitudes.with_data(magnitudes.data[..., echoes] * unit_vectors(phase.data))
             return realigned(both, mask, motion)
         return np.asarray(magnitudes.data[where][:, echoes] * unit_vectors(phase.data[where]))
 
-    def phase(
+    def phase_parts(
         self, index: int, mask: Volume, with_quadrature: bool
     ) -> tuple[np.ndarray, np.ndarray | None] | None:
         """A series' slope of phase in rad/s, and its magnitudes times their phase residuals."""
         files, motion, box = self.files[index], self.alignment.motions[index], self._box(mask)
         if len(files.echoes) < 2:
             return None
-        is_read = files.echoes in self._phases
-        whole = self._phases.pop(files.echoes) if is_read else usable_phases(files, mask.grid)
+        whole = self.phases(files)
+        del self._phases[files.echoes]  # this is its last use
         if not whole:
             return None
         phases, mask = whole.cropped(box), mask.cropped(box)

@@ -7,7 +7,7 @@ import numpy as np
 from ...imaging.adaptive_smoothing import Curves
 from ..masking import Masks
 from ..plan import Plan
-from .corrections import Evidence, correct_images, correct_signals
+from .corrections import Evidence, correct_images, correct_signals, flag_slab_edge
 from .fields import Fields, map_fields
 from .fitting import PoolFit, fit_pools, smooth
 from .images import Alignment, find_masks, load_images, realign
@@ -39,4 +39,5 @@ def fit_bts(plan: Plan) -> BtsArm:
     artefacts = correct_signals(Evidence(curves, fields, alignment, masks), plan)
     curves = smooth(curves, masks, plan)
     pools = fit_pools(curves, fields, noise, masks, plan)  # the paper's steps 2 and 3
+    flag_slab_edge(pools.fit, masks, plan)
     return BtsArm(plan, masks, alignment, fields, artefacts, pools)

@@ -9,6 +9,7 @@ from mcbts_bidsapp.imaging.noise import noise_map
 from mcbts_bidsapp.imaging.volume import Volume
 from mcbts_bidsapp.physics.published import KNEE_REGIONS
 from mcbts_bidsapp.studies.phantom.anatomy import FAT
+from tests.imaging.corrections import living
 
 KNEE, SIGMA, COUNT = Protocol.preset("knee"), 0.0005, 4000
 CARTILAGE = KNEE_REGIONS["patella"].tissue
@@ -30,7 +31,7 @@ def test_ringing_of_either_sign_goes_and_is_not_taken_for_noise(tesla):
     signals = scanned(np.linspace(-0.04, 0.04, COUNT), tesla=tesla)
     before, after = (
         np.std(each - signal(CARTILAGE, KNEE)) / SIGMA
-        for each in (signals, without_fat(signals, KNEE)[0])
+        for each in (signals, without_fat(signals, KNEE, MASK)[0])
     )
     assert after**2 - 1 < (before**2 - 1) / 2
     assert np.median(noise_map(signals, KNEE, MASK)) > 2 * SIGMA
@@ -38,9 +39,9 @@ def test_ringing_of_either_sign_goes_and_is_not_taken_for_noise(tesla):
 
 
 def test_water_keeps_its_decay_and_much_fat_its_oscillation():
-    signals = scanned(np.r_[0, 0.3, 0, np.linspace(-0.04, 0.04, COUNT)])
+    signals = scanned(np.r_[0, 0.3, 0, np.linspace(-0.04, 0.04, COUNT - 3)])
     signals[0], signals[2, 3] = signal(CARTILAGE, KNEE), np.nan
-    found, _ = without_fat(signals, KNEE)
+    found, _ = without_fat(signals, KNEE, MASK)
     assert found[0] == pytest.approx(signals[0], abs=SIGMA / 10)
     np.testing.assert_array_equal(found[1:3], signals[1:3])
     assert np.isfinite(found[3:]).all()
@@ -50,6 +51,16 @@ def test_water_keeps_its_decay_and_much_fat_its_oscillation():
 def test_nothing_is_removed_without_fat(echoes, count):
     protocol = Protocol([replace(one, echo_times=one.echo_times[:echoes]) for one in KNEE.series])
     signals = scanned(np.zeros(count), protocol)
-    found, patterns = without_fat(signals, protocol)
+    found, patterns = without_fat(
+        signals, protocol, Volume(np.ones((count, 1, 1), bool), np.eye(4))
+    )
     assert np.array_equal(found, signals)
     assert patterns == 0
+
+
+def test_nothing_is_removed_for_ghosts_and_one_artery():
+    signals = living.magnitudes(living.living(CARTILAGE, KNEE, noise=SIGMA))
+    artery = np.flatnonzero((living.X > 0.6) & (living.Y > 0.6) & (living.Z > 0.6))
+    flow = np.random.default_rng(0).normal(size=(len(artery), 1)) * (-1) ** np.arange(KNEE.size)
+    signals[artery] += 5 * SIGMA * flow
+    assert without_fat(signals, KNEE, living.MASK)[1] == 0

@@ -5,6 +5,7 @@ from mcbts_bidsapp import Protocol, signal
 from mcbts_bidsapp.imaging.corrections.b0 import B0Field
 from mcbts_bidsapp.imaging.volume import Volume
 from mcbts_bidsapp.physics.published import BRAIN_REGIONS
+from tests.imaging.corrections import living
 
 PROTOCOL, PERIOD = Protocol.preset("brain"), 1 / 0.00275
 MASK = Volume(np.asfortranarray(np.ones((30, 24, 16), bool)), np.eye(4))
@@ -37,6 +38,17 @@ def test_the_loss_in_a_slice_is_found_and_undone_and_none_is_invented(width):
     signals = clean * np.cos(2 * np.pi * turns).mean(axis=2)
     noisy = signals + np.random.default_rng(0).normal(0, 0.001, signals.shape)
     field = field_of(gradient * (Z - 8) + 0.2 * Y**2)
-    widths = field.voxel_widths(noisy, PROTOCOL)
+    widths = field.voxel_widths(noisy, PROTOCOL, MASK)
     assert widths == pytest.approx([0, 0, width], abs=0.1)
     np.testing.assert_allclose(signals / field.dephasing(widths, PROTOCOL) / clean, 1, atol=0.012)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_no_loss_is_found_in_fourier_voxels_of_a_living_head(seed):
+    b0 = 90 * np.exp(-3 * (living.X**2 + (living.Y - 1) ** 2 + (living.Z + 1) ** 2))  # by a sinus
+    signals = living.magnitudes(
+        living.living(BRAIN_REGIONS["frontal_wm"].tissue, PROTOCOL, seed, b0=b0)
+    )
+    field = B0Field.of(b0.ravel(), PERIOD, living.MASK)
+    widths = field.voxel_widths(signals, PROTOCOL, living.MASK)
+    assert np.percentile(field.dephasing(widths, PROTOCOL), 1) > 0.998
