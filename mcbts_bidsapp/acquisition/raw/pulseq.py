@@ -76,6 +76,16 @@ class PlayedSequence:
         y, z = (2 * np.maximum(below, above) + (below == above)).tolist()
         return 2 * math.ceil(reach - _OFF_GRID), y, z
 
+    @cached_property
+    def navigators(self) -> np.ndarray | None:
+        """Each line's navigator among the readouts, if each TR ends with one along x."""
+        readouts, last = self.readouts, self.echoes[:, -1]
+        following = np.minimum(last + 1, len(readouts.samples) - 1)
+        steps = np.abs(readouts.k_step[[following, last], 0])
+        usable = readouts.is_navigator[following] & np.isclose(*steps, rtol=1e-4)
+        usable &= readouts.excitation[following] == readouts.excitation[last]
+        return following if usable.all() else None
+
     @property
     def sidecar(self) -> dict[str, Any]:
         """The BIDS fields that all the series' echoes share."""
