@@ -71,7 +71,17 @@ def stated_parts(fields: Fields) -> set[str]:
 
 def computed_as(fields: Fields) -> str | None:
     """The entry of ImageType that marks a map, a projection or another computed image, if any."""
-    return min(filter(_COMPUTED.fullmatch, image_type(fields)), default=None)
+    entries = image_type(fields)
+    harmless = {"MAP"} if "PHASE" in entries else set()  # older dcm2niix parts Philips' PHASE MAP
+    return min(filter(_COMPUTED.fullmatch, entries - harmless), default=None)
+
+
+def is_flip_angle_map(fields: Fields) -> bool:
+    """Whether the header says that a B1+ map holds angles, as that of Siemens' tfl_b1map does."""
+    text = " ".join(
+        str(fields.get(name)) for name in ("ImageType", "ImageTypeText", "ImageComments")
+    )
+    return bool(re.search(r"(?i)flip[\W_]*angle[\W_]*map|\bfamp", text))
 
 
 def processing(fields: Fields) -> frozenset[str]:
