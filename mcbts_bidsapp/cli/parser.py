@@ -142,7 +142,7 @@ def _add_input_options(group: Any) -> None:
         group,
         "--protocol",
         "supplies the sequence values that sidecars lack",
-        metavar="{brain,knee,FILE}",
+        metavar="{brain,brain-fast,knee,FILE}",
     )
     add_option(
         group,

@@ -10,6 +10,7 @@ from scipy import ndimage
 
 from benchmarks.measured import head_medians, qmt_slice
 from benchmarks.scoring import Score, read, with_the_pairs_phase_only
+from mcbts_bidsapp.estimation.qmt.status import Status
 from mcbts_bidsapp.imaging.brain.regions import SHAPES
 from mcbts_bidsapp.imaging.volume import Grid
 from mcbts_bidsapp.studies.phantom.dataset import PhantomSettings, draw_subject, write_phantom
@@ -84,6 +85,7 @@ def test_the_head_with_a_scanners_effects(shared_data, tmp_path):
     )
     assert fitted["Quality"]["PhaseError"] == pytest.approx(0.003, rel=0.25)
     assert fitted["Notes"] == []
+    assert not {"Bipolar", "B0Gradients", "ReceiveField", "SlabEdge"} & set(fitted["Steps"])
 
 
 @pytest.mark.usefixtures("without_regions")
@@ -102,6 +104,11 @@ def test_the_measured_head(shared_data, tmp_path):
     assert 10 <= medians["white"][0] <= 14
     assert 4 <= medians["grey"][0] <= 8
     assert shares["twopool_f_restricted"] > 0.9
+    status, fraction = (
+        read(tmp_path, f"desc-{stem}") for stem in ("status_dseg", "twopool_fractionmap")
+    )
+    assert np.mean(status[fraction > 20] == Status.SLAB_EDGE) > 0.95
+    assert Status.SLAB_EDGE not in status[:, :, 24:72]
     assert max(shares[name] for name in ("mwf", "t2star_slow", "fast_shift", "f_csf")) < 0.5
 
 
