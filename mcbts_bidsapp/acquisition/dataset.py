@@ -175,8 +175,8 @@ class Destination:
             more = f" (and {len(clashes) - 1} more)" if len(clashes) > 1 else ""
             raise CannotCreateError(
                 f"{clashes[0]}{more}. Nothing is overwritten, and nothing was written. Check "
-                "--participant-label; give another visit a --session-label, or a repeat its `run` "
-                "in --plan. To replace the earlier import, delete its files first."
+                "--participant-label; give another visit a --session-label, or a repeat in DICOM "
+                "its `run` in --plan. To replace the earlier import, delete its files first."
             )
         return [image for image in images if not self._present(image)]
 

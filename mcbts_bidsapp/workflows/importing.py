@@ -2,16 +2,16 @@
 
 import logging
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from ..acquisition.dataset import Destination, NewImage, format_table
 from ..acquisition.dicom.conversion import read_images
-from ..acquisition.dicom.findings import Findings
-from ..acquisition.dicom.plan_file import Plan, read_plan
-from ..acquisition.dicom.sidecars import new_image
+from ..acquisition.dicom.decisions import Decisions
+from ..acquisition.dicom.plan import ImportPlan, read_plan
+from ..acquisition.dicom.sequence_values import SequenceFolder
 from ..acquisition.dicom.sorting import sort_images
-from ..acquisition.dicom.table import plan_as_it_stands, row_of
+from ..acquisition.raw.pulseq import read_sequences
 from ..errors import CannotCreateError, DataError, McbtsError
 from ..formats.atomic import write_text
 from ..inputs.bids.layout import Selection
@@ -21,6 +21,11 @@ from ..outputs.derivatives.folder import BIDS_VERSION, make_folder
 
 log = logging.getLogger(__name__)
 
+UNCHECKED_AXIS = (
+    "The sign of the partition axis (z) has not been checked against measured data%s. Scan a "
+    "phantom with a marker on one side, give --mirror z if it comes out on the other, and state "
+    "the check with --partition-axis-checked."
+)
 _NO_PULSE = (
     "The sidecars lack the pulse's offset, duration or amplitude, which DICOM does not record. "
     "Give --protocol here to have them written, or else to every run of mcbts: brain or knee for "
@@ -35,22 +40,34 @@ def import_export(
     protocol: str | None = None,
     plan: Path | None = None,
     save_plan: Path | None = None,
+    sequence: Path | None = None,
+    mirror: Sequence[str] = (),
+    axis_checked: bool = False,
     dry_run: bool = False,
     threads: int = 1,
 ) -> None:
-    """Sort a folder or archive of DICOM, or of dcm2niix's output, into the destination."""
+    """Sort a folder or archive of DICOM, or of dcm2niix's output, into the destination.
+
+    `sequence` holds the Pulseq files that the scanner played, if it did. `mirror` and
+    `axis_checked` are about their axes.
+    """
     values = read_protocol_values(protocol) if protocol else None
-    rules = read_plan(plan) if plan else Plan()
-    if save_plan:
-        _check_new_file(save_plan, source)
+    entries = read_plan(plan) if plan else ImportPlan()
+    played = SequenceFolder(read_sequences(sequence), mirror, axis_checked) if sequence else None
+    if save_plan and (save_plan.exists() or save_plan.resolve().is_relative_to(source.resolve())):
+        raise CannotCreateError(f"{save_plan}: exists, or lies inside the source. Name a new file.")
     with tempfile.TemporaryDirectory(prefix="mcbts-import-") as scratch:
-        findings = sort_images(read_images(source, Path(scratch), threads), rules, values)
-        print(format_table(map(row_of, findings.trains)), flush=True)
+        decisions = sort_images(
+            read_images(source, Path(scratch), threads), entries, values, played
+        )
+        print(format_table(decisions.rows()), flush=True)
         if save_plan:
-            write_text(save_plan, plan_as_it_stands(findings))
-        _judge(findings, source)
-        add_images(destination, list(map(new_image, findings.targets)), dry_run)
-    if not (dry_run or findings.lacks_pulse):
+            write_text(save_plan, decisions.as_plan())
+        _judge(decisions, source)
+        if any(image.values.get("PartitionAxisChecked") is False for image in decisions.images):
+            log.warning(UNCHECKED_AXIS, "")
+        add_images(destination, decisions.images, dry_run)
+    if not (dry_run or decisions.lacks_pulse):
         check_import(destination)
 
 
@@ -82,23 +99,18 @@ def add_images(
     log.info("%d images were written to %s", len(missing), destination.folder)
 
 
-def _check_new_file(path: Path, source: Path) -> None:
-    if path.exists() or path.resolve().is_relative_to(source.resolve()):
-        raise CannotCreateError(f"{path}: exists, or lies inside the source. Name a new file.")
-
-
-def _judge(findings: Findings, source: Path) -> None:
-    if findings.problems:
-        raise DataError(*findings.problems)
-    if not findings.targets:
+def _judge(decisions: Decisions, source: Path) -> None:
+    if decisions.problems:
+        raise DataError(*decisions.problems)
+    if not decisions.images:
         raise DataError(
             f"{source}: holds no complete MC BTS, MPM or multi-echo spin-echo scan, so nothing "
             "is imported. The table gives each series' reason, and --plan can overrule it.",
-            *findings.shortfalls,
+            *decisions.shortfalls,
         )
-    for shortfall in findings.shortfalls:
+    for shortfall in decisions.shortfalls:
         log.warning("Passing over %s", shortfall)
-    if findings.lacks_pulse:
+    if decisions.lacks_pulse:
         log.warning(_NO_PULSE)
 
 

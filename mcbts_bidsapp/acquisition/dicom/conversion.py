@@ -1,21 +1,30 @@
 """The images of an export: NIfTI files as they are, and DICOM through dcm2niix."""
 
+import errno
 import logging
 import math
+import os
+import re
 import subprocess
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import dcm2niix
+import nibabel as nib
 import numpy as np
 
-from ...errors import DataError
+from ...errors import CannotCreateError, DataError
+from ...formats.images import MAX_VOXELS, verify_content
+from ...formats.text import read_json, read_text
+from ...imaging.volume import Grid
+from ...inputs import headers
 from ...inputs.bids.records import grouped
 from ...parallel import thread_map
-from .dicom import Kind, Stack, is_multi_frame, survey
-from .images import MOST_VOLUMES, Image, read_nifti
-from .source import SourceFile, is_nifti, list_files
+from .export import SourceFile, list_files
+from .series import MOST_VOLUMES, Image, part_of, series_stem, stem_of
+from .stacks import DAMAGED, Stack, is_multi_frame, read_stacks, sequence_file_of
 
 log = logging.getLogger(__name__)
 
@@ -23,88 +32,167 @@ log = logging.getLogger(__name__)
 _OPTIONS = ("-g", "i", "-b", "y", "-ba", "y", "-p", "y", "-z", "n", "-i", "n", "-f", "image")
 _SECONDS_ALLOWED = 1800
 _SAME_PLACE = 0.02  # mm
+_UNEVEN = 0.3  # of the least step between slices; a lost slice makes it 1
 _EXPORT_AGAIN = "Export the series again."
+_PART_IN_NAME = re.compile(r"(?i)_(?:part-)?(ph|real|imag)(?:ase|inary)?[a-z]?(?=_|$)")
+_BY_VOLUME = ("EchoTime", "EchoNumber", "FlipAngle", "MTState", "MTOffsetFrequency")
 
 
 def read_images(source: Path, scratch: Path, threads: int) -> list[Image]:
-    files = list_files(source, scratch)
-    nifti = [file for file in files if is_nifti(file.path)]
-    sidecars = {file.shown.rpartition(".nii")[0] + ".json" for file in nifti}
-    rest = (file for file in files if not (is_nifti(file.path) or file.shown in sidecars))
-    found = survey(rest, scratch)
-    # A lost slice shows in its stack, but a lost multi-frame file may be a whole series.
-    if volumes := [file for file in found.damaged if is_multi_frame(file)]:
-        raise DataError(
-            f"{_some(volumes)}: is DICOM that is cut short or damaged. Copy it again, or take it "
-            "out of the export."
-        )
-    if found.damaged:
-        log.warning("Passing over DICOM that is cut short or damaged: %s", _some(found.damaged))
-    if found.copies:
-        log.info("Passing over second copies of the same DICOM image: %s", _some(found.copies))
-    if found.others:
-        log.info("Passing over files that hold no DICOM or NIfTI image: %s", _some(found.others))
-    converted = thread_map(lambda stack: _convert(stack, scratch), found.stacks, threads)
-    images = [
-        image for each in converted + thread_map(read_nifti, nifti, threads) for image in each
-    ]
+    """Every volume in a folder or an archive. Their files may lie in `scratch`."""
+    try:
+        images = _images_of(list_files(source, scratch), scratch, threads)
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        raise CannotCreateError(
+            f"{scratch.parent}: has no room to unpack and convert {source} ({error.strerror}). "
+            "Set TMPDIR to a folder with room for twice the unpacked export."
+        ) from error
     if not images:
         raise DataError(
             f"{source}: holds no DICOM or NIfTI image. Name the folder or archive that the "
-            "scanner exported, or a folder of dcm2niix's output."
+            "scanner exported, or a folder of dcm2niix's output. Raw data need --sequence."
         )
     return images
 
 
+def _images_of(files: list[SourceFile], scratch: Path, threads: int) -> list[Image]:
+    nifti = [file for file in files if file.is_nifti]
+    stems = {stem_of(file.shown) for file in nifti}
+    beside = grouped(files, lambda file: stem_of(file.shown))
+    stacks, rest = read_stacks((it for it in files if stem_of(it.shown) not in stems), scratch)
+    if sealed := [file for file in files if file.is_sealed]:
+        if not (stacks or nifti):
+            raise DataError(f"{_some(sealed)}: is an archive, but not zip or tar. Unpack it first.")
+        log.warning("Passing over %s: only zip and tar are unpacked.", _some(sealed))
+    # A lost slice shows in its stack, but a lost multi-frame file may be a whole series.
+    if volumes := list(filter(is_multi_frame, rest.get(DAMAGED, ()))):
+        raise DataError(f"{_some(volumes)}: is {DAMAGED}. Copy it again, or leave it out.")
+    for reason, passed in rest.items():
+        level = logging.WARNING if reason == DAMAGED else logging.INFO
+        log.log(level, "Passing over %s: %s", reason, _some(passed))
+
+    def read(file: SourceFile) -> list[Image]:
+        fellows = {each.path.suffix.lower(): each.path for each in beside[stem_of(file.shown)]}
+        if file.path.suffix.isupper():  # readers tell compression by the name
+            link = Path(tempfile.mkdtemp(dir=scratch), file.path.name.lower())
+            link.symlink_to(file.path.resolve())
+            file = replace(file, path=link)
+        return _read_nifti(file, fellows.get(".json"), fellows.get(".bval"))
+
+    converted = thread_map(lambda stack: _convert(stack, scratch), stacks, threads)
+    return [image for each in converted + thread_map(read, nifti, threads) for image in each]
+
+
 def _some(files: list[SourceFile]) -> str:
     """One of each extension, so that images in another format do not hide behind a README."""
-    examples = [same[0].shown for same in grouped(files, lambda file: file.path.suffix).values()][
-        :8
+    examples = [same[0].shown for same in grouped(files, lambda file: file.path.suffix).values()]
+    more = len(files) - len(examples[:8])
+    return ", ".join(examples[:8]) + (f" and {more} more" if more else "")
+
+
+def _read_nifti(file: SourceFile, sidecar: Path | None, b_values: Path | None) -> list[Image]:
+    """The volumes of one of dcm2niix's files."""
+    stem, fields, fault = Path(stem_of(file.shown)).name, {}, ""
+    try:
+        fields = read_json(sidecar) if sidecar else {}
+    except DataError as error:
+        fault = f"its sidecar {str(error).removeprefix(f'{sidecar}: ')}"
+    if fields and b_values and re.search("[1-9]", read_text(b_values)):
+        fields["ImageTypeText"] = [*headers.image_type(fields), "DIFFUSION"]
+    numbered = [str(fields.get(name, "")) for name in ("SeriesInstanceUID", "SeriesNumber")]
+    label = fields.get("SeriesDescription", "") if any(numbered) else series_stem(stem)
+    # For GE, older versions of dcm2niix tell the part in the file's name alone.
+    ending = _PART_IN_NAME.findall(stem)
+    image = Image(
+        file.shown,
+        (str(Path(file.shown).parent), *numbered, str(label)),
+        fields,
+        part_of(fields) or (ending[-1].lower().replace("ph", "phase") if ending else "mag"),
+        person=tuple(str(fields.get(name, "")) for name in ("PatientID", "PatientName")),
+    )
+    try:
+        grid, count = _layout(file.path, stem)
+    except DataError as error:
+        fault = str(error).removeprefix(f"{file.path}: ")
+    if fault:
+        return [replace(image, fault=fault)]
+    lists = [n for n in _BY_VOLUME if isinstance(fields.get(n), list) and len(fields[n]) == count]
+    return [
+        replace(
+            image,
+            fields=fields | {name: fields[name][volume] for name in lists},
+            path=file.path,
+            volume=volume,
+            grid=grid,
+        )
+        for volume in range(min(count, MOST_VOLUMES + 1))
     ]
-    more = len(files) - len(examples)
-    return ", ".join(examples) + (f" and {more} more" if more else "")
+
+
+def _layout(path: Path, stem: str) -> tuple[Grid, int]:
+    verify_content(path)
+    image: Any = nib.load(path)
+    x, y, z, *rest = (*map(int, image.shape), 1, 1)
+    if image.get_data_dtype().kind not in "fiu":
+        raise DataError("holds colours or complex numbers. Save each part as a file of its own.")
+    if not (0 < x * y * z <= MAX_VOXELS and abs(np.linalg.det(np.nan_to_num(image.affine))) > 0):
+        raise DataError("has a header with no usable grid. Convert it again.")
+    if re.search(r"_Eq(_\d+)?$", stem):
+        raise DataError("was interpolated by dcm2niix, since slices were missing. Export it again.")
+    if "_phMag" in stem:
+        raise DataError("holds both magnitude and phase. Import its DICOM files instead.")
+    return Grid((x, y, z), np.asarray(image.affine)), int(np.prod(rest))
 
 
 def _convert(stack: Stack, scratch: Path) -> list[Image]:
     """Its images. If any slice is unaccounted for, there are none but a stand-in with the fault."""
     images: list[Image] = []
     if not (fault := stack.fault or _gap(stack)):
-        images, complaint = _run_dcm2niix(stack, Path(tempfile.mkdtemp(dir=scratch)))
-        fault = _shortfall(stack, images, complaint)
+        folder = Path(tempfile.mkdtemp(dir=scratch))
+        images, complaint = _run_dcm2niix(stack, folder)
+        if fault := _shortfall(stack, images, complaint):
+            _check_room(folder, 2 * sum(file.path.stat().st_size for file in stack.files))
+    marks = {name: value for name, value in stack.marks.items() if value}
+    part, _ = marks.pop("part", None), marks.pop("plane")
+    # dcm2niix reads every name as Latin-1.
+    names = {name: text for name, text in stack.fields.items() if not str(text).isascii()}
     images = [Image("", (), {}, fault=fault)] if fault else images
     for image in images:
         image.shown, image.series, image.person = stack.files[0].shown, stack.series, stack.person
-        image.part = stack.kind.part or image.part
-        image.fields = stack.fields | _fields(stack.kind) | image.fields
-        if unlisted := stack.kind.words - image.type_words:
-            image.fields["ImageTypeText"] = sorted(image.words("ImageTypeText") | unlisted)
+        image.part, image.fields = part or image.part, stack.fields | marks | image.fields | names
+        if unlisted := set(stack.marks["ImageType"]) - headers.image_type(image.fields):
+            image.fields["ImageTypeText"] = [
+                *image.fields.get("ImageTypeText", []),
+                *sorted(unlisted),
+            ]
+        if image.is_pulseq:
+            image.fields["WipMemBlock"] = sequence_file_of(stack.files[0])
     return images
 
 
-def _fields(kind: Kind) -> dict[str, Any]:
-    fields = {
-        "EchoTime": kind.echo_time,
-        "EchoNumber": kind.echo_number and int(kind.echo_number),
-        "FlipAngle": kind.flip_angle,
-        "RepetitionTime": kind.repetition_time,
-        "ImageType": sorted(kind.words),
-    }
-    return {name: value for name, value in fields.items() if value}
+def _check_room(folder: Path, size: int) -> None:
+    """dcm2niix does not say when the disk is full. This raises OSError if it is."""
+    with tempfile.TemporaryFile(dir=folder) as probe:
+        for _ in range(size // 2**20 + 1):
+            probe.write(bytes(2**20))
+        os.fsync(probe.fileno())
 
 
-def _places(stack: Stack) -> np.ndarray:
-    """How far along the stack each frame lies, in mm and ascending. Empty if one does not say."""
-    if any(len(position) != 3 for position in stack.positions) or "MOSAIC" in stack.kind.words:
+def _steps(stack: Stack) -> np.ndarray:
+    """From each frame to the next along the stack, in mm. Empty if one does not say its place."""
+    if any(len(place) != 3 for place in stack.positions) or "MOSAIC" in stack.marks["ImageType"]:
         return np.array([])
     points = np.array(stack.positions)
     end = points[np.linalg.norm(points - points[0], axis=1).argmax()]
-    return np.sort(np.linalg.norm(points - end, axis=1))
+    return np.diff(np.sort(np.linalg.norm(points - end, axis=1)))
 
 
 def _gap(stack: Stack) -> str:
-    steps = np.diff(_places(stack))
+    steps = _steps(stack)
     between = steps > _SAME_PLACE
-    if between.any() and np.ptp(steps[between]) > 0.3 * steps[between].min():
+    if between.any() and np.ptp(steps[between]) > _UNEVEN * steps[between].min():
         return f"slices are missing, or unevenly spaced. {_EXPORT_AGAIN}"
     depths = np.bincount(np.cumsum([0, *between]))
     return f"some volumes lack slices. {_EXPORT_AGAIN}" if np.ptp(depths) else ""
@@ -112,26 +200,29 @@ def _gap(stack: Stack) -> str:
 
 def _run_dcm2niix(stack: Stack, folder: Path) -> tuple[list[Image], str]:
     (links := folder / "dicom").mkdir()
-    for number, file in enumerate(stack.files):
-        (links / f"{number:06d}.dcm").symlink_to(file.path.resolve())
+    stack.copy_files(links)
     command = [dcm2niix.bin, *_OPTIONS, "-o", ".", links.name]
     try:
         done = subprocess.run(command, cwd=folder, capture_output=True, timeout=_SECONDS_ALLOWED)
     except subprocess.TimeoutExpired:
         return [], "it did not finish"
     lines = (done.stdout + done.stderr).decode(errors="replace").splitlines()
-    doubts = [line.strip() for line in lines if "Error" in line or "DUPLICATES" in line]
-    written = (path for path in sorted(folder.glob("*.nii")) if "_ROI" not in path.name)
-    images = [image for path in written for image in read_nifti(SourceFile(path, path.name))]
-    return images, doubts[0] if doubts else f"exit code {done.returncode}"
+    errors = [line.strip() for line in lines if "Error" in line or "DUPLICATES" in line]
+    images = []
+    for path in (path for path in sorted(folder.glob("*.nii")) if "_ROI" not in path.name):
+        beside = (path.with_suffix(suffix) for suffix in (".json", ".bval"))
+        images += _read_nifti(
+            SourceFile(path, path.name), *(p if p.exists() else None for p in beside)
+        )
+    return images, errors[0] if errors else f"exit code {done.returncode}"
 
 
 def _shortfall(stack: Stack, images: list[Image], complaint: str) -> str:
     if fault := next((image.fault for image in images if image.fault), ""):
         return fault
-    rows, columns = stack.kind.shape[:2]
+    rows, columns = stack.marks["plane"][:2]
     slices = [math.prod(image.grid.shape) // (rows * columns) for image in images if image.grid]
-    depth = np.count_nonzero(np.diff(_places(stack)) > _SAME_PLACE) + 1
+    depth = np.count_nonzero(_steps(stack) > _SAME_PLACE) + 1
     converted = sum(count for count in slices if count >= depth)
     if converted >= len(stack.positions) or len(images) > MOST_VOLUMES:
         return ""

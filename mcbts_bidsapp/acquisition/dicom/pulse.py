@@ -1,52 +1,39 @@
-"""Which acquisitions have the pulse."""
+"""Which series have the off-resonance pulse, and which of those have it at the opposite offset."""
 
 import logging
-from collections.abc import Callable
+import re
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import TypeVar
 
+from ...inputs import headers
+from ...inputs.settings.fields import agree
 from ...inputs.settings.protocol_file import ProtocolValues
-from .acquisitions import Acquisition
-from .comparison import brightness
-from .findings import Findings
-from .plan_file import BASELINE, OPPOSITE, PULSE
-from .sequence_values import listed_states
+from .decisions import UNKNOWN, Decisions
+from .plan import BASELINE, OPPOSITE, PULSE
+from .sequence_values import listed_states, own_values
+from .series import ScannedSeries, clusters
 
 log = logging.getLogger(__name__)
 
-Item = TypeVar("Item")
-
 _LEAST_DELAY = 0.002  # s, of the first echo by a pulse before the readout
+_SHORTEST_PULSE = 0.003  # s, between excitation and readout
 # Signal over a baseline's. In a head the paper's pulse leaves 0.8 at 7° and 0.94 at 40°.
 _SATURATED, _UNCHANGED = 0.92, 0.96
+_SAME_PULSE = 0.88  # MT asymmetry and a drifting gain leave two series' ratio well above this
+_REPEATED, _REVERSED = 0.1, 0.2  # rad; the paper's pulse parts the two offsets by 0.8
+_OPPOSITE_NAME = re.compile(r"(?i)neg|minus|opp|(?<![a-z0-9])(-\d|m\d+k)")
 
 
-def clusters(items: list[Item], alike: Callable[[Item, Item], bool]) -> list[list[Item]]:
-    groups: list[list[Item]] = []
-    for item in items:
-        if group := next((group for group in groups if alike(group[0], item)), None):
-            group.append(item)
-        else:
-            groups.append([item])
-    return groups
-
-
-def by_weighting(scans: list[Acquisition]) -> list[list[Acquisition]]:
+def by_weighting(scans: list[ScannedSeries]) -> list[list[ScannedSeries]]:
+    """Groups of one flip angle and repetition time."""
     return clusters(scans, lambda one, other: one.main.is_weighted_like(other.main))
 
 
-def delayed(scans: list[Acquisition]) -> list[Acquisition]:
+def delayed(scans: list[ScannedSeries]) -> list[ScannedSeries]:
     """Those whose first echo comes late, as it must after a pulse."""
     starts = sorted({scan.times[0] for scan in scans})
     gap, first = max(((late - early, late) for early, late in pairwise(starts)), default=(0, 0))
     return [scan for scan in scans if gap >= _LEAST_DELAY and scan.times[0] >= first]
-
-
-def _is_flagged(scan: Acquisition) -> bool:
-    image = scan.main.first
-    stated = str(image.fields.get("MTState")).lower() == "true"
-    return stated or bool(image.words("ScanOptions", "SequenceVariant") & {"MT", "MTC", "MT GEMS"})
 
 
 @dataclass(frozen=True)
@@ -54,8 +41,8 @@ class _Evidence:
     is_late: bool
     is_flagged: bool
     is_listed: bool  # as pulsed, by the protocol, and not as a baseline too
-    ratio: float | None
-    reference: Acquisition | None
+    ratio: float | None  # of its signal to the reference's
+    reference: ScannedSeries | None
 
     @property
     def is_saturated(self) -> bool:
@@ -72,57 +59,63 @@ class _Evidence:
 
 
 def find_pulse(
-    scans: list[Acquisition], protocol: ProtocolValues | None, findings: Findings
+    scans: list[ScannedSeries], protocol: ProtocolValues | None, decisions: Decisions
 ) -> bool:
     """Give each its role, baseline or pulse. False if the user has to be asked."""
     late = [] if protocol and protocol.is_ordinary else delayed(scans)
-    flagged = [scan for scan in scans if _is_flagged(scan)]
-    flagged = flagged if len(flagged) < len(scans) else []  # on all, the flag says nothing
-    told = [scan for scan in scans if scan.said.get("role") in (PULSE, OPPOSITE)]
+    flagged = _flagged(scans)
+    told = [scan for scan in scans if scan.stated.get("role") in (PULSE, OPPOSITE)]
     baselines = [scan for scan in scans if scan not in late + told]
     evidence = {
         scan: _Evidence(
-            scan in late,
-            scan in flagged,
-            listed_states(scan, protocol) == {True},
+            *(scan in late, scan in flagged, listed_states(scan, protocol) == {True}),
             *_dimming(scan, baselines),
         )
         for scan in scans
     }
-    unsure: dict[Acquisition, str] = {}
-    for scan in scans:
-        scan.role, doubt = _judge(scan, evidence)
-        if stated := scan.said.get("role"):
-            if (
-                (stated == BASELINE) != (scan.role == BASELINE)
-                and not doubt
-                and evidence[scan].ratio
-            ):
-                log.warning(
-                    "The plan says %s for %s, which %s.", stated, scan.label, evidence[scan]
-                )
-            scan.role = stated
-        elif doubt:
-            unsure[scan] = doubt
-    if not (late or flagged):
-        unsure = _unjudged(scans, protocol) | unsure
+    unsure: dict[ScannedSeries, str] = {}
+    for scan, own in evidence.items():
+        role, objection = _judge(scan, evidence)
+        scan.role = scan.stated.get("role", role)
+        if objection and "role" not in scan.stated:
+            unsure[scan] = objection
+        elif (scan.role == BASELINE) != (role == BASELINE) and own.ratio and not objection:
+            log.warning("%s is given the role %s, but %s.", scan.label, scan.role, own)
+    # Where only the images tell, a flip angle at which none is dimmer is left open. The exception
+    # is the usual MPM, in which one flip angle has the pulse.
+    flips = {scan.main.flip for scan in scans if scan.role != BASELINE}
+    for scan in scans if len(flips) > 1 and not (late or flagged) else ():
+        is_settled = "role" in scan.stated or listed_states(scan, protocol) == {False}
+        if scan.main.flip not in flips and not is_settled:
+            unsure.setdefault(scan, "is not dimmer than any other series at its flip angle")
     if unsure:
-        findings.ask(
-            "It is not clear which series have the pulse: "
-            + "; ".join(f"{scan.label} {why}" for scan, why in unsure.items())
-            + ".",
+        reasons = "; ".join(f"{scan.label} {why}" for scan, why in unsure.items())
+        decisions.ask(
+            f"It is not clear which series have the pulse: {reasons}.",
             {scan.main: {"role": scan.role} for scan in unsure},
         )
     return not unsure
 
 
-def _judge(scan: Acquisition, evidence: dict[Acquisition, _Evidence]) -> tuple[str, str]:
-    """The likelier role, and any reason to doubt it."""
+def _flagged(scans: list[ScannedSeries]) -> list[ScannedSeries]:
+    """Those whose header tells of MT. That says nothing if all do, or of dynamics that share it."""
+    firsts = [scan.main.first for scan in scans]
+    flagged = [
+        scan
+        for scan, own in zip(scans, firsts, strict=True)
+        if (headers.flag(own.fields, "MTState") or headers.has_mt_option(own.fields))
+        and sum((it.path, it.fields) == (own.path, own.fields) for it in firsts) == 1
+    ]
+    return flagged if len(flagged) < len(scans) else []
+
+
+def _judge(scan: ScannedSeries, evidence: dict[ScannedSeries, _Evidence]) -> tuple[str, str]:
+    """The likelier role, and what speaks against it, if anything."""
     own = evidence[scan]
     late = [each for each in evidence.values() if each.is_late]
     # Saturation fades as the flip angle grows, so it must show wherever a larger angle shows it.
-    saturated = [other.main.flip or 0 for other, each in evidence.items() if each.is_saturated]
-    must_show = max(saturated, default=0) >= (scan.main.flip or 0)
+    saturated = [other.main.flip for other, each in evidence.items() if each.is_saturated]
+    must_show = max(saturated, default=0) >= scan.main.flip
     if own.is_late:
         borne_out = any(each.is_saturated or each.is_flagged or each.is_listed for each in late)
         contradicted = own.is_unchanged and must_show
@@ -138,33 +131,96 @@ def _judge(scan: Acquisition, evidence: dict[Acquisition, _Evidence]) -> tuple[s
 
 
 def _dimming(
-    scan: Acquisition, candidates: list[Acquisition]
-) -> tuple[float | None, Acquisition | None]:
+    scan: ScannedSeries, candidates: list[ScannedSeries]
+) -> tuple[float | None, ScannedSeries | None]:
     """Against the brightest candidate at its flip angle. A longer TR could only brighten it."""
-    longest = (scan.main.repetition_time or 0) * 1.001
     ratios = [
         (ratio, other)
         for other in candidates
         if other is not scan
-        and abs((other.main.flip or 0) - (scan.main.flip or 0)) < 0.06
-        and (other.main.repetition_time or 0) <= longest
-        and (ratio := brightness(scan, other)) is not None
+        and agree("FlipAngle", other.main.flip, scan.main.flip)
+        and other.main.repetition_time <= scan.main.repetition_time * 1.001
+        and (ratio := scan.brightness_over(other)) is not None
         and (ratio < _SATURATED or other.main.is_weighted_like(scan.main))
     ]
     return min(ratios, key=lambda each: each[0], default=(None, None))
 
 
-def _unjudged(scans: list[Acquisition], protocol: ProtocolValues | None) -> dict[Acquisition, str]:
-    """Where only the images tell, a flip angle at which none is dimmer is left open.
+def find_opposites(
+    scans: list[ScannedSeries], protocol: ProtocolValues | None, decisions: Decisions
+) -> bool:
+    """Tell the opposite offset from a repeat, and change its role. False if the user is asked."""
+    weightings = by_weighting([scan for scan in scans if scan.role != BASELINE])
+    baselines = by_weighting([scan for scan in scans if scan.role == BASELINE])
+    whole_repeats = min(map(len, weightings + baselines))
+    settled = [twins[0] for twins in weightings if len(twins) == 1]
+    asked = len(decisions.problems)
+    for twins in (it for it in weightings if len(it) > 1 and not all(map(_is_stated, it))):
+        # A pulse before the excitation leaves no phase, and such scans have no offset pair.
+        before = (protocol and protocol.is_ordinary) or twins[0].times[0] < _SHORTEST_PULSE
+        ratios = ((scan, scan.brightness_over(twins[0]) or 1) for scan in twins[1:])
+        if odd := next((it for it in ratios if not _SAME_PULSE < it[1] < 1 / _SAME_PULSE), None):
+            decisions.ask(
+                f"{odd[0].label} has {odd[1]:.0%} of the signal of {twins[0].label}, so their "
+                "pulses differ. Each needs its own values, or to be skipped.",
+                {scan.main: {"role": PULSE, "MTOffsetFrequency": UNKNOWN} for scan in twins},
+            )
+        elif before or any(scan.role == OPPOSITE for scan in twins):
+            continue
+        elif sides := _sides(twins):
+            for scan in _opposite_side(sides, settled) if len(sides) == 2 else ():
+                scan.role = OPPOSITE
+            settled += [scan for scan in twins if scan.role == PULSE]
+        elif len(twins) > whole_repeats:
+            guess = max(twins, key=lambda scan: (_is_named_opposite(scan), scan.main.order))
+            lacking = [scan.label for scan in twins if not scan.has_phase]
+            why = f"{lacking[0]} has no phase" if lacking else "their phase does not tell"
+            decisions.ask(
+                f"{' and '.join(scan.label for scan in twins)} have the pulse and the same "
+                f"weighting. They may be repeats or the two offsets, and {why}.",
+                {scan.main: {"role": OPPOSITE if scan is guess else PULSE} for scan in twins},
+            )
+    return len(decisions.problems) == asked
 
-    The exception is the usual MPM, in which one flip angle has the pulse.
-    """
-    flips = {scan.main.flip for scan in scans if scan.role != BASELINE}
-    return {
-        scan: "is not dimmer than any other series at its flip angle"
-        for scan in scans
-        if len(flips) > 1
-        and scan.main.flip not in flips
-        and "role" not in scan.said
-        and listed_states(scan, protocol) != {False}
-    }
+
+def _is_stated(scan: ScannedSeries) -> bool:
+    return "role" in scan.stated or "MTOffsetFrequency" in own_values(scan)
+
+
+def _is_named_opposite(scan: ScannedSeries) -> bool:
+    return bool(_OPPOSITE_NAME.search(scan.main.first.name))
+
+
+def _sides(twins: list[ScannedSeries]) -> list[list[ScannedSeries]]:
+    """Those at one offset, and any at the other. Empty if their phase does not tell."""
+    measured = [scan for scan in twins if scan.has_phase]
+    steps = {scan: measured[0].phase_over(scan) for scan in measured[1:]}
+    if not steps or any(it is None or _REPEATED < abs(it) < _REVERSED for it in steps.values()):
+        return []
+    if not (others := [scan for scan, step in steps.items() if abs(step or 0) >= _REVERSED]):
+        return [twins] if len(measured) == len(twins) else []
+    if any(abs(others[0].phase_over(scan) or 0) > _REVERSED for scan in others[1:]):
+        return []
+    return [[scan for scan in measured if scan not in others], others]
+
+
+def _opposite_side(
+    sides: list[list[ScannedSeries]], rest: list[ScannedSeries]
+) -> list[ScannedSeries]:
+    """The side that the other pulsed series do not share. B1+ is the same either way."""
+    for is_opposite in (
+        lambda side: not any(map(_is_stated, side)),
+        lambda side: any(abs(side[0].phase_over(other) or 0) >= _REVERSED for other in rest),
+        lambda side: _is_named_opposite(side[0]),
+    ):
+        if len(chosen := list(filter(is_opposite, sides))) == 1:
+            return chosen[0]
+    orders = [scan.main.order for scan in rest] or [()]
+    apart = [side for side in sides if not min(orders) < side[0].main.order < max(orders)]
+    opposite = max(apart or sides, key=lambda side: side[0].main.order)
+    log.warning(
+        "Of the two offsets, %s is taken as the opposite one, by the order of scanning alone. "
+        "B1+ does not depend on this, but the sign of the MT asymmetry does; --plan can change it.",
+        opposite[0].label,
+    )
+    return opposite

@@ -14,7 +14,7 @@ import numpy as np
 import pydicom
 import pytest
 
-from mcbts_bidsapp.acquisition.dicom.plan_file import read_plan
+from mcbts_bidsapp.acquisition.dicom.plan import read_plan
 from mcbts_bidsapp.inputs.discovery import find_scan_sets
 from tests.acquisition.dicom.exports import (
     BIRTH,
@@ -278,4 +278,4 @@ def test_the_plans_of_the_manual(tmp_path):
     page = (Path(__file__).parents[3] / "docs" / "reference/import.md").read_text()
     (text,) = re.findall(r"```toml\n(.*?)```", page, re.DOTALL)
     (tmp_path / "plan.toml").write_text(text)
-    assert len(read_plan(tmp_path / "plan.toml").rules) == text.count("[[series]]")
+    assert len(read_plan(tmp_path / "plan.toml").entries) == text.count("[[series]]")

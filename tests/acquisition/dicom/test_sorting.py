@@ -9,9 +9,8 @@ import numpy as np
 import pytest
 
 from mcbts_bidsapp.acquisition.dicom.conversion import read_images
-from mcbts_bidsapp.acquisition.dicom.plan_file import Plan, read_plan
+from mcbts_bidsapp.acquisition.dicom.plan import ImportPlan, read_plan
 from mcbts_bidsapp.acquisition.dicom.sorting import sort_images
-from mcbts_bidsapp.acquisition.dicom.table import plan_as_it_stands
 from mcbts_bidsapp.errors import DataError
 from mcbts_bidsapp.inputs.settings.protocol_file import ProtocolValues, read_protocol_values
 from tests.acquisition.dicom.exports import Scan, read_scans, write_nifti
@@ -30,48 +29,41 @@ def sort(tmp_path):
         if edit:
             edit(folder)
         (tmp_path / "plan.toml").write_text(plan)
-        rules = read_plan(tmp_path / "plan.toml") if plan else Plan()
-        findings = sort_images(read_images(folder, tmp_path, 1), rules, protocol)
-        assert findings.problems or all(bool(t.target) != bool(t.reason) for t in findings.trains)
-        return findings
+        rules = read_plan(tmp_path / "plan.toml") if plan else ImportPlan()
+        decisions = sort_images(read_images(folder, tmp_path, 1), rules, protocol)
+        assert decisions.problems or all(bool(t.target) != bool(t.reason) for t in decisions.trains)
+        return decisions
 
     return run
 
 
-def voxels(findings, pattern):
-    targets = [target for target in findings.targets if re.search(pattern, target.name)]
-    return np.array(
-        [
-            nib.load(target.image.path).dataobj[..., target.image.volume]
-            if target.image.volume is not None
-            else nib.load(target.image.path).get_fdata()
-            for target in targets
-        ]
-    )
+def voxels(decisions, pattern):
+    chosen = (image.load() for image in decisions.images if re.search(pattern, image.name))
+    return np.array([nib.Nifti1Image.from_bytes(each.to_bytes()).get_fdata() for each in chosen])
 
 
-def assert_sorted(findings, scans, run=""):
+def assert_sorted(decisions, scans, run=""):
     """Each of these series is under its own name, voxel for voxel, with its own values."""
-    assert not findings.problems
+    assert not decisions.problems
     for key, scan in scans.items():
         acquisition, state = ("btsneg", "on") if key[:-1] == "neg" else ("bts", key[:-1])
         name = f"acq-{acquisition}_{run}echo-\\d_flip-{key[-1]}_mt-{state}_part-"
-        np.testing.assert_array_equal(voxels(findings, name + "mag"), scan.magnitude, key)
+        np.testing.assert_array_equal(voxels(decisions, name + "mag"), scan.magnitude, key)
         if scan.phase is not None:
-            np.testing.assert_allclose(voxels(findings, name + "phase"), scan.phase, atol=1e-6)
-        values = [each.values for each in findings.targets if re.search(name + "mag", each.name)]
+            np.testing.assert_allclose(voxels(decisions, name + "phase"), scan.phase, atol=1e-6)
+        values = [each.values for each in decisions.images if re.search(name + "mag", each.name)]
         assert [each["EchoTime"] for each in values] == pytest.approx(scan.times)
         assert values[0]["MTState"] == (state == "on")
         assert (values[0].get("MTOffsetFrequency", 0) < 0) == (acquisition == "btsneg")
 
 
-def reasons(findings):
-    return {train.first.name: train.reason for train in findings.trains if train.reason}
+def reasons(decisions):
+    return {train.first.name: train.reason for train in decisions.trains if train.reason}
 
 
-def suggestion(findings):
+def suggestion(decisions):
     """The lines of a plan that the error shows."""
-    return "\n".join(textwrap.dedent(each.split("--plan:\n")[1]) for each in findings.problems)
+    return "\n".join(textwrap.dedent(each.split("--plan:\n")[1]) for each in decisions.problems)
 
 
 def edit_sidecars(**changes):
@@ -106,6 +98,7 @@ FORMS = {
             AcquisitionTime=lambda fields: (
                 f"11:{fields['SeriesNumber'] // 2:02d}:{fields['SeriesNumber'] % 2 * 30:02d}"
             ),
+            EchoNumber=lambda fields: fields["SeriesNumber"] * (fields["FlipAngle"] == 90),
             SeriesDescription=lambda fields: f"b1_bts_TE{fields['EchoTime'] * 1000:g}",
         ),
     },
@@ -121,10 +114,10 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_the_forms_of_an_export(sort, scans, bts, form):
     scans["neg2"].name = "research neg" if "random" in form else "research"
-    findings = sort(scans, **FORMS[form])
-    assert_sorted(findings, bts)
-    np.testing.assert_array_equal(voxels(findings, "MESE"), scans["grase"].magnitude)
-    assert findings.targets[-1].values["EchoTime"] == pytest.approx(0.32)
+    decisions = sort(scans, **FORMS[form])
+    assert_sorted(decisions, bts)
+    np.testing.assert_array_equal(voxels(decisions, "MESE"), scans["grase"].magnitude)
+    assert decisions.images[-1].values["EchoTime"] == pytest.approx(0.32)
 
 
 @pytest.mark.parametrize(
@@ -154,7 +147,7 @@ def test_both_offsets_at_every_flip_angle(sort, bts):
 def test_a_knee_whose_fat_hides_the_pulse(sort, examples):
     knee, protocol = read_scans(examples / "knee"), read_protocol_values("knee")
     assert_sorted(sort(knee, protocol=protocol), knee)
-    assert len(sort(knee, protocol=None).targets) == 54
+    assert len(sort(knee, protocol=None).images) == 54
 
 
 def same_timing(bts):
@@ -171,8 +164,9 @@ def test_the_images_tell_the_pulse_where_echo_times_do_not(sort, bts):
 def test_stated_units_of_phase_are_not_lost(sort, bts):
     for key in ("on2", "neg2"):
         bts[key] = bts[key].changed(phase=np.degrees(bts[key].phase), fields={"Units": "deg"})
-    phase = next(each for each in sort(bts).targets if re.search("btsneg.*phase", each.name))
-    assert (phase.values["Units"], phase.scale) == ("rad", pytest.approx(np.pi / 180))
+    decisions = sort(bts)
+    np.testing.assert_allclose(voxels(decisions, "neg.*phase"), np.radians(bts["neg2"].phase), 1e-5)
+    assert {image.values.get("Units") for image in decisions.images} == {None, "rad"}
 
 
 def test_philips_display_scaling_does_not_hide_the_pulse(sort, bts):
@@ -184,7 +178,7 @@ def test_philips_display_scaling_does_not_hide_the_pulse(sort, bts):
     assert_sorted(sort(bts), bts)
 
 
-DOUBTS = {
+QUESTIONS = {
     "starts late, but has 100%": lambda bts: {
         "off1": bts["off1"].echoes(slice(3, None)),
         "on1": bts["off1"],
@@ -204,22 +198,22 @@ DOUBTS = {
 }
 
 
-@pytest.mark.parametrize("words", DOUBTS)
-def test_doubt_stops_the_import_and_shows_a_plan(sort, bts, words, tmp_path):
-    findings = sort([scan for scan in (bts | DOUBTS[words](bts)).values() if scan])
-    assert words in findings.problems[0]
-    (path := tmp_path / "shown.toml").write_text(suggestion(findings).replace('"?"', "4000"))
-    read_plan(path).apply(findings.trains)
+@pytest.mark.parametrize("words", QUESTIONS)
+def test_a_question_stops_the_import_and_shows_a_plan(sort, bts, words, tmp_path):
+    decisions = sort([scan for scan in (bts | QUESTIONS[words](bts)).values() if scan])
+    assert words in decisions.problems[0]
+    (path := tmp_path / "shown.toml").write_text(suggestion(decisions).replace('"?"', "4000"))
+    assert not read_plan(path).apply(decisions.trains)
 
 
-def test_the_shown_plan_settles_the_doubt(sort, bts):
+def test_the_shown_plan_settles_the_question(sort, bts):
     bts["neg2"].phase = None
     assert_sorted(sort(bts, suggestion(sort(bts))), bts)
 
 
 def test_a_saved_plan_serves_the_next_subject(sort, bts):
     swap = '[[series]]\nnumber = 6\nrole = "opposite"'
-    saved = plan_as_it_stands(sort(bts, swap))
+    saved = sort(bts, swap).as_plan()
     extra = bts["off1"].echoes(slice(1)).changed(name="localizer")
     swapped = bts | {"on2": bts["neg2"], "neg2": bts["on2"]}
     assert_sorted(sort([extra, extra, *bts.values()], saved), swapped)
@@ -264,17 +258,17 @@ def with_copies(scan, *processing):
 
 
 def test_raw_copies_are_preferred(sort, bts):
-    findings = sort([copy for scan in bts.values() for copy in with_copies(scan, "NORM", "raw")])
-    assert_sorted(findings, bts)
-    assert sum("another copy (NORM)" in train.reason for train in findings.trains) == 7
+    decisions = sort([copy for scan in bts.values() for copy in with_copies(scan, "NORM", "raw")])
+    assert_sorted(decisions, bts)
+    assert sum("another copy (NORM)" in train.reason for train in decisions.trains) == 7
 
 
 def test_the_copy_that_all_series_have_is_used(sort, bts, caplog):
     copies = {key: with_copies(scan, "raw", "NORM") for key, scan in bts.items()}
     del copies["off3"][0]
-    findings = sort([copy for each in copies.values() for copy in each])
+    decisions = sort([copy for each in copies.values() for copy in each])
     assert_sorted(
-        findings, {key: it.changed(magnitude=it.magnitude * 1.5) for key, it in bts.items()}
+        decisions, {key: it.changed(magnitude=it.magnitude * 1.5) for key, it in bts.items()}
     )
     assert "alike" not in caplog.text
     sort(bts | {"off3": copies["off3"][0]})
@@ -283,9 +277,9 @@ def test_the_copy_that_all_series_have_is_used(sort, bts, caplog):
 
 def test_a_repeated_scan_becomes_two_runs(sort, bts):
     again = {key: scan.again() for key, scan in bts.items()}
-    findings = sort([*bts.values(), *again.values()])
-    assert_sorted(findings, bts, "run-1_")
-    assert_sorted(findings, again, "run-2_")
+    decisions = sort([*bts.values(), *again.values()])
+    assert_sorted(decisions, bts, "run-1_")
+    assert_sorted(decisions, again, "run-2_")
 
 
 @pytest.mark.parametrize("key", ["off1", "neg2"])
@@ -298,20 +292,20 @@ def test_of_a_repeated_series_the_later_is_used_unless_skipped(sort, bts, key, c
     assert_sorted(sort([*bts.values(), again], '[[series]]\nname = "REDO"\nrole = "skip"'), bts)
 
 
-def test_phase_whose_magnitude_is_lost_joins_no_other(sort, bts, caplog):
+def test_phase_whose_magnitude_is_lost_joins_no_other(sort, bts):
     del bts["neg2"]
-    findings = sort(bts, edit=lambda folder: [path.unlink() for path in folder.glob("6_*")])
-    assert not len(voxels(findings, "phase"))
-    assert "Passing over series 7 (research): no magnitude" in caplog.text
+    decisions = sort(bts, edit=lambda folder: [path.unlink() for path in folder.glob("6_*")])
+    assert not len(voxels(decisions, "phase"))
+    assert "series 7 (research): no magnitude" in decisions.shortfalls[0]
 
 
 def test_scans_of_two_scanners_are_not_mixed(sort, bts):
     first = {key: scan.changed(fields={"Manufacturer": "GE"}) for key, scan in bts.items()}
     second = {key: scan.again() for key, scan in bts.items()}
     pairs = [[first[key], second[key]][:: -1 if "on" in key else 1] for key in bts]
-    findings = sort([scan for pair in pairs for scan in pair])
-    assert_sorted(findings, first, "run-1_")
-    assert_sorted(findings, second, "run-2_")
+    decisions = sort([scan for pair in pairs for scan in pair])
+    assert_sorted(decisions, first, "run-1_")
+    assert_sorted(decisions, second, "run-2_")
 
 
 def test_other_scans_are_listed_and_left_alone(sort, bts):
@@ -325,19 +319,19 @@ def test_other_scans_are_listed_and_left_alone(sort, bts):
         "f": bts["off1"].again(repetition=0.06, flip=15, times=[0.005 * n for n in range(1, 9)]),
         "g": bts["off1"].changed(),
     }
-    findings = sort([*bts.values(), *(scan.changed(name=key) for key, scan in others.items())])
-    assert_sorted(findings, bts)
-    assert list(reasons(findings)) == list(others)
+    decisions = sort([*bts.values(), *(scan.changed(name=key) for key, scan in others.items())])
+    assert_sorted(decisions, bts)
+    assert list(reasons(decisions)) == list(others)
     kinds = ["localiser", "inversion recovery", "computed image", "echo planar", "spin echo"]
-    assert [train.kind for train in findings.trains[-7:-2]] == kinds
-    assert "the same images as series 2" in reasons(findings)["g"]
+    assert [train.kind for train in decisions.trains[-7:-2]] == kinds
+    assert "the same images as series 2" in reasons(decisions)["g"]
 
 
 def test_three_planes_in_a_series_are_a_localiser(sort, bts):
     one = bts["off1"].echoes(slice(1)).changed(fields={"SeriesNumber": 1})
     turns = ([0, 1, 2, 3], [1, 2, 0, 3], [2, 0, 1, 3])
-    findings = sort([one.changed(affine=one.affine[:, turn]) for turn in turns])
-    assert [train.kind for train in findings.trains] == ["localiser"] * 3
+    decisions = sort([one.changed(affine=one.affine[:, turn]) for turn in turns])
+    assert [train.kind for train in decisions.trains] == ["localiser"] * 3
 
 
 @pytest.mark.parametrize("sequence", ["SE\\EP", "GR", "RM"])
@@ -363,9 +357,9 @@ def b1_scan(bts, nominal, flip=80, **changes):
 def test_b1_maps_are_written_in_percent(sort, bts, nominal, changes):
     anatomy = bts["off3"].echoes(slice(1)).changed(name="tfl_b1map", repetition=5.0)
     del bts["neg2"]
-    findings = sort([*bts.values(), anatomy, b1_scan(bts, nominal, **changes)])
-    assert_sorted(findings, bts)
-    assert voxels(findings, "TB1map").mean() * findings.targets[-1].scale == pytest.approx(100)
+    decisions = sort([*bts.values(), anatomy, b1_scan(bts, nominal, **changes)])
+    assert_sorted(decisions, bts)
+    assert voxels(decisions, "TB1map").mean() == pytest.approx(100)
 
 
 def test_the_scale_of_a_b1_map_is_not_guessed(sort, bts):
@@ -374,7 +368,7 @@ def test_the_scale_of_a_b1_map_is_not_guessed(sort, bts):
     assert reasons(sort([*bts.values(), b1])) == {"research": "its scale is unknown"}
     del bts["neg2"]
     plan = suggestion(sort([*bts.values(), b1])).replace('"?"', "900")
-    assert sort([*bts.values(), b1], plan).targets[-1].scale == pytest.approx(1 / 9)
+    assert voxels(sort([*bts.values(), b1], plan), "TB1map").mean() == pytest.approx(100)
 
 
 def test_a_measured_ordinary_mpm(sort, shared_data):
@@ -388,9 +382,9 @@ def test_a_measured_ordinary_mpm(sort, shared_data):
         image = nib.load(paths[name]).slicer[::3, ::3, ::3]
         magnitude = image.get_fdata(dtype=np.float32)[None]
         scans[key] = Scan(flip, time, [0.003], image.affine, magnitude)
-    findings = sort(scans, protocol=ORDINARY)
-    assert_sorted(findings, scans)
-    assert findings.targets[0].values["MTPulsePosition"] == "BEFORE"
+    decisions = sort(scans, protocol=ORDINARY)
+    assert_sorted(decisions, scans)
+    assert decisions.images[0].values["MTPulsePosition"] == "BEFORE"
     assert '"BEFORE"' in sort(scans, protocol=ProtocolValues("mpm", PULSE)).problems[0]
 
 
@@ -401,19 +395,19 @@ def test_a_protocol_that_contradicts_the_headers_is_refused(sort, bts):
 
 
 def test_without_a_protocol_no_pulse_is_made_up(sort, bts):
-    findings = sort(bts, protocol=None)
-    assert findings.lacks_pulse
-    assert len(voxels(findings, "btsneg")) == 10
-    assert not any("MTOffsetFrequency" in target.values for target in findings.targets)
+    decisions = sort(bts, protocol=None)
+    assert decisions.lacks_pulse
+    assert len(voxels(decisions, "btsneg")) == 10
+    assert not any("MTOffsetFrequency" in target.values for target in decisions.images)
     untimed = sort(bts, protocol=None, stacked=True, edit=edit_sidecars(EchoTime=first_time_alone))
     assert "does not give each its own echo time" in untimed.problems[0]
 
 
 @pytest.mark.parametrize("keys", ["off1 off2 off3", "on1 on2 on3 neg2", "off2 on2"])
 def test_part_of_a_scan_is_no_scan(sort, bts, keys):
-    findings = sort([bts[key] for key in keys.split()])
-    assert not findings.targets
-    assert "no complete scan" in findings.shortfalls[0]
+    decisions = sort([bts[key] for key in keys.split()])
+    assert not decisions.images
+    assert "no complete scan" in decisions.shortfalls[0]
 
 
 def test_two_people_are_not_mixed(sort, bts):
