@@ -1,8 +1,9 @@
-"""Write a simulated BIDS dataset with known truth."""
+"""Write a simulated BIDS dataset, or simulated raw data, with known truth."""
 
 import argparse
 import logging
 from dataclasses import fields
+from pathlib import Path
 from typing import Any
 
 from ...errors import UsageError
@@ -30,6 +31,12 @@ _SWITCHES = (
     ("--iron", "in the putamen and the pallidum, relative to an adult's", 1.0, 4, "FACTOR"),
     ("--bipolar", "even echoes have another gain and this phase ramp", 1.0, 10, "RADIANS"),
 )
+# The settings that have a meaning for only one kind of output.
+_FOR_IMAGES = (
+    *("protocol", "subjects", "sessions", "resolution", "group_effect"),
+    *("spoiling", "bipolar", "scanner_filter", "phase", "phase_sign"),
+)
+_FOR_RAW_DATA = ("coils", "raw_format")
 
 
 def add_options(parser: Any) -> None:
@@ -68,6 +75,14 @@ def add_options(parser: Any) -> None:
     ):
         add_option(parser, flag, help, nargs="+", type=_assignment, metavar=f"NAME={number}")
     _add_scanner_options(parser.add_argument_group("what a real scanner and a living head add"))
+    raw = parser.add_argument_group("raw data in place of images")
+    add_option(
+        raw, "--sequence", "plays a folder of `mcbts-tools sequence`", type=Path, metavar="DIR"
+    )
+    add_option(
+        raw, "--coils", "receive channels", type=Number(int, 1, 128), default=16, metavar="N"
+    )
+    add_option(raw, "--raw-format", "of its files", choices=("ismrmrd", "twix"), default="ismrmrd")
 
 
 def _add_scanner_options(group: Any) -> None:
@@ -134,13 +149,23 @@ def phantom_settings(arguments: argparse.Namespace, protocol: Protocol | None) -
         "tissue_factors": dict(arguments.scale_tissue),
     }
     names = (field.name for field in fields(PhantomSettings))
-    return PhantomSettings(**{name: given[name] for name in names if given.get(name) is not None})
+    settings = PhantomSettings(**{n: given[n] for n in names if given.get(n) is not None})
+    for name in _FOR_IMAGES if arguments.sequence else _FOR_RAW_DATA:
+        if getattr(settings, name) != getattr(PhantomSettings, name):
+            kind = "cannot be combined with" if arguments.sequence else "needs"
+            raise UsageError(f"--{name.replace('_', '-')} {kind} --sequence.")
+    return settings
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from ...studies.phantom.dataset import write_phantom
+    """Simulates images or, with --sequence, raw data."""
+    settings = phantom_settings(arguments, chosen_protocol(arguments.protocol))
+    if arguments.sequence:
+        from ...studies.phantom.raw.scan import write_raw_phantom
 
-    write_phantom(
-        arguments.output_dir, phantom_settings(arguments, chosen_protocol(arguments.protocol))
-    )
-    log.info("The simulated dataset is %s", arguments.output_dir)
+        write_raw_phantom(arguments.output_dir, arguments.sequence, settings)
+    else:
+        from ...studies.phantom.dataset import write_phantom
+
+        write_phantom(arguments.output_dir, settings)
+    log.info("The simulated data are in %s", arguments.output_dir)

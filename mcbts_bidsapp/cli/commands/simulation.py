@@ -18,7 +18,7 @@ def add_simulation_options(parser: Any) -> None:
         parser,
         "--protocol",
         "a preset or a TOML file (default: the paper's)",
-        metavar="{brain,knee,simulation,FILE}",
+        metavar="{brain,brain-fast,knee,simulation,FILE}",
     )
     add_option(
         parser, "--seed", "of the random numbers", type=Number(int, 0), default=0, metavar="N"

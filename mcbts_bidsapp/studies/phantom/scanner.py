@@ -98,6 +98,15 @@ def breathing_trace(times: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return np.asarray(depths[breaths.astype(int)] * np.sin(2 * np.pi * breaths))
 
 
+def random_walk(steps: int, origin: int, rng: np.random.Generator) -> np.ndarray:
+    """Shape (3, steps), with an SD of 1 from end to end. It passes 0 at the step `origin`.
+
+    That step should read the centre of k-space, which puts the head where the true maps have it.
+    """
+    walk = rng.standard_normal((3, steps)).cumsum(axis=1) / np.sqrt(steps)
+    return np.asarray(walk - walk[:, [origin]])
+
+
 def breathing_pattern(grid: Grid, centre: tuple[float, float, float]) -> np.ndarray:
     """How breathing's change of B0 varies over a grid, with 1 at `centre`.
 
@@ -136,9 +145,7 @@ class LineErrors:
         lines, _, partitions = grid.shape
         turn = fft.ifftshift(np.arange(lines * partitions).reshape(partitions, 1, lines).T)
         trace = breathing * breathing_trace(repetition_time * np.arange(turn.size), rng)
-        walk = fidgeting * rng.standard_normal((3, turn.size)).cumsum(axis=1) / np.sqrt(turn.size)
-        # The head is where the true maps have it when the centre of k-space is read.
-        return cls(trace[turn], (walk - walk[:, turn[0, 0, :1]])[:, turn])
+        return cls(trace[turn], fidgeting * random_walk(turn.size, turn[0, 0, 0], rng)[:, turn])
 
     def ghosted(self, image: np.ndarray, grid: Grid, pattern: np.ndarray, te: float) -> np.ndarray:
         """The image as it is reconstructed from such lines, at an echo time in seconds."""

@@ -72,6 +72,8 @@ class PhantomSettings:
     scanner_filter: str | None = None  # of FILTERS
     phase: str | None = None  # "pair" or "all"; by default "all" if there are effects
     phase_sign: int = 1
+    coils: int = 16  # of raw data
+    raw_format: str = "ismrmrd"  # or "twix"
 
     def __post_init__(self) -> None:
         if unknown := sorted(self.effects - EFFECTS.keys()):

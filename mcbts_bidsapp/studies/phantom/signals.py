@@ -181,10 +181,14 @@ _polynomial = lru_cache(256)(BlochPolynomial.of)
 class Scene:
     """A subject in one position. With effects, materials are added on a grid twice as fine."""
 
-    def __init__(self, model: BlochModel, grid: Grid, move: np.ndarray) -> None:
+    def __init__(
+        self, model: BlochModel, grid: Grid, move: np.ndarray, has_receive_field: bool = True
+    ) -> None:
         self.grid, self._model = grid, model
         fine_grid = grid.with_voxel_size(grid.voxel_size / (2 if model.effects else 1))
         fine = View.of(model.subject, fine_grid, move)
+        if not has_receive_field:
+            fine.receive[:] = 1
         places = fine.places[fine.body.ravel()]
         if "fluid" in model.effects and "grey" in fine.fractions:
             fluid = fine.fractions["grey"] * _sulci(places, float(fine_grid.voxel_size.mean()))

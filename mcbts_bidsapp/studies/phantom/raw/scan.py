@@ -1,0 +1,198 @@
+"""Playing a sequence folder on a phantom.
+
+A sample is the sum over voxels of magnetization × sensitivity × exp(2πi k·r), with r measured
+from the centre of the field of view. As in Pulseq, phase rises where the frequency is higher.
+"""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ....formats.atomic import write_json, write_text
+from ....imaging.volume import Grid, bounding_box
+from ....physics.protocol import Protocol
+from .. import scanner
+from ..anatomy import BodyModel
+from ..dataset import DRIFT, start_study, write_readme
+from ..settings import PhantomSettings
+from ..signals import BlochModel, Scene
+from ..subject import rigid_move
+from ..truth import write_truth
+from .coils import ReceiveArray
+from .files import WRITERS, Prescription
+from .playback import Playback, read_playbacks
+
+log = logging.getLogger(__name__)
+
+# Sagittal, in LPS: the readout x runs to the head, y to the back and z to the left.
+_AXES = np.array([[0.0, 0, 1], [0, 1, 0], [1, 0, 0]])
+_LPS = np.array([-1, -1, 1])  # from RAS, and back
+_DRIFT_RATE = 1 / 60  # Hz/s within a series, with that effect: its SD
+_SAMPLE_SCALE = 1e-7  # a voxel of M0, so that samples are as small as a scanner's
+
+
+def write_raw_phantom(root: Path, sequence: Path, settings: PhantomSettings) -> None:
+    """Simulates a raw file for each .seq into a new folder, and the true maps in its truth/."""
+    playbacks = read_playbacks(sequence)
+    (subject,) = start_study(root, settings)
+    write_readme(root, settings, "truth/ holds the true maps, motion and changes of B0.")
+    protocol = Protocol(tuple(each.series for each in playbacks))
+    model = BlochModel(subject, protocol, settings.effects)
+    grid = _covering_grid(subject.anatomy, playbacks[0])
+    still = Scene(model, grid, np.eye(4), has_receive_field=False)
+    write_truth(root / "truth/sub-01/anat/sub-01", still, "fluid" in settings.effects)
+
+    # Each has its own stream, so that one effect does not change the others.
+    seeds = (0, 0, 0, settings.noise_seed or 0, settings.breathing_seed)
+    fixed, drifts, phase_errors, noise, breaths = (
+        np.random.default_rng([settings.seed, stream, seed]) for stream, seed in enumerate(seeds)
+    )
+    coils = ReceiveArray.around(still.view, settings.coils, fixed)
+    pattern = scanner.breathing_pattern(grid, subject.anatomy.centre)
+    dimmest = min(protocol.series, key=lambda series: (bool(series.pulse), series.flip_angle))
+    moves, start = {}, 0.0
+    for number, played in enumerate(playbacks, start=1):
+        log.info("Playing %s (%d of %d)", played.name, number, len(playbacks))
+        scene = still
+        if settings.motion and played.series in (dimmest, protocol.paired_series):
+            move = rigid_move(subject.anatomy.centre, settings.motion, settings.motion, fixed)
+            scene = Scene(model, grid, move, has_receive_field=False)
+            moves[played.name] = move.tolist()
+        offset, rate = drifts.normal(0, (DRIFT, _DRIFT_RATE)) * ("drift" in settings.effects)
+        images = np.conj(list(scene.gradient_echoes(played.series, float(offset))))
+        for image in images if "phase-error" in settings.effects else ():
+            error = scanner.smooth_error(grid, still.view.body, phase_errors)
+            image *= np.exp(1j * settings.phase_error * error)
+
+        changes = Changes.draw(played, settings, rate, breaths)
+        write_text(root / "truth" / f"{played.name}.tsv", changes.table(played))
+        signals = encode(images, coils.sensitivities, grid, played, changes, pattern)
+        size = settings.noise * np.sqrt(played.samples * played.matrix[1:].prod())
+        chunks = _with_noise(signals, played, size * coils.noise_mixing, noise)
+        centre, body_part = _LPS * subject.anatomy.centre, subject.anatomy.body_part
+        setup = Prescription(centre, _AXES, settings.coils, body_part, number, start)
+        WRITERS[settings.raw_format](root, played, setup, chunks)
+        start += played.duration
+    write_json(root / "truth" / "motion.json", moves)
+
+
+def _covering_grid(anatomy: BodyModel, played: Playback) -> Grid:
+    """The sequence's voxels, with more of them where the anatomy overhangs its field of view."""
+    voxel = played.fov / played.matrix
+    along_y, along_x, along_z = anatomy.field_of_view
+    shape = np.maximum(played.matrix, np.ceil((along_x, along_y, along_z) / voxel).astype(int))
+    affine = np.eye(4)
+    affine[:3, :3] = (_AXES * _LPS).T * voxel
+    affine[:3, 3] = anatomy.centre - affine[:3, :3] @ (shape // 2)
+    x, y, z = shape.tolist()
+    return Grid((x, y, z), affine)
+
+
+@dataclass(frozen=True)
+class Changes:
+    """What differs from one TR of a series to the next. Arrays have a row for each TR."""
+
+    breathing: np.ndarray  # Hz, where the breathing pattern is 1
+    drift: np.ndarray  # Hz, everywhere
+    shifts: np.ndarray  # mm, of the head along the sequence's x, y and z
+
+    @classmethod
+    def draw(
+        cls, played: Playback, settings: PhantomSettings, drift: float, rng: np.random.Generator
+    ) -> "Changes":
+        """`drift` is in Hz/s. It and fidgeting count from the centre of k-space."""
+        times, k = played.readouts["time"][:, 0], played.readouts["k"][:, 0]
+        centre = int(np.abs(k[:, 1:]).sum(axis=1).argmin())
+        trace = settings.breathing * scanner.breathing_trace(times, rng)
+        walk = settings.fidgeting * scanner.random_walk(len(times), centre, rng).T
+        return cls(trace, drift * (times - times[centre]), walk)
+
+    def table(self, played: Playback) -> str:
+        """As tab-separated text, with times in seconds from the start of the series."""
+        columns = played.readouts["time"][:, 0], self.breathing, self.drift, *self.shifts.T
+        rows = ("\t".join(f"{value:.4f}" for value in row) for row in zip(*columns, strict=True))
+        return "\n".join(["time\tbreathing\tdrift\tx\ty\tz", *rows, ""])
+
+
+def encode(
+    images: np.ndarray,
+    sensitivities: np.ndarray,
+    grid: Grid,
+    played: Playback,
+    changes: Changes,
+    pattern: np.ndarray,
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The readouts of a few TRs at a time, and their samples: (readouts, channels, samples).
+
+    `images` has one on the grid for each readout of a TR. The sum runs over y, z and x in turn, so
+    TRs that share their ky share most of the work. Breathing's field, of the shape `pattern`, is
+    exact in its mean over each plane across the readout, and of first order in what is left.
+    """
+    box = bounding_box(np.abs(images[0]) > 0)
+    x, y, z = (
+        1e-3 * size * (np.arange(length) - length // 2)[part]
+        for size, length, part in zip(grid.voxel_size, grid.shape, box, strict=True)
+    )
+    images, pattern = images[:, *box], pattern[box]
+    weights = np.abs(images[0]) + 1e-12
+    along = np.average(pattern, axis=(1, 2), weights=weights)
+    terms = [images]
+    if changes.breathing.any():
+        terms.append(images * (pattern - along[:, None, None]))
+    objects = np.ascontiguousarray(np.transpose(terms, (2, 4, 0, 1, 3)))  # x, z, term, echo, y
+    coils = np.ascontiguousarray(sensitivities[box].swapaxes(1, 2))  # x, z, y, channel
+    echo_times, echoes = np.array(played.series.echo_times), len(images)
+
+    is_new = np.abs(np.diff(played.readouts["k"][..., :2], axis=0)).max(axis=(1, 2)) > 1e-3
+    for rows in np.split(np.arange(len(played.readouts)), 1 + np.flatnonzero(is_new)):
+        readouts = played.readouts[rows]
+        k, step = readouts["k"], readouts["step"][0]
+        kx = k[0, :, :1] + step[:, None] * np.arange(played.samples)
+        weighted = objects * _wave(k[0, :, 1:2] * y)
+        planes = weighted.reshape(len(x), len(z), -1, len(y)) @ coils
+        planes = planes.reshape(len(x), len(z), len(terms), echoes, -1).transpose(2, 3, 1, 0, 4)
+        lines = _wave(k[..., 2].T[..., None] * z) @ planes.reshape(*planes.shape[:3], -1)
+        lines = lines.reshape(len(terms), echoes, len(rows), len(x), -1)
+
+        turns = np.outer(echo_times, changes.breathing[rows])[..., None]  # echo, TR, 1
+        if len(terms) > 1:
+            lines[0] += (2j * np.pi * turns[..., None]).astype(np.complex64) * lines[1]
+        shifts = 1e-3 * changes.shifts[rows]
+        common = np.outer(echo_times, changes.drift[rows]) + readouts["phase"].T / (2 * np.pi)
+        common += np.einsum("tea,ta->et", k[..., 1:], shifts[:, 1:])
+        profiles = lines[0] * _wave(turns * along + common[..., None])[..., None]
+        profiles = profiles.swapaxes(2, 3).reshape(echoes, -1, len(x))
+        samples = (profiles @ _wave(x[:, None] * kx[:, None])).reshape(
+            echoes, len(rows), -1, played.samples
+        )
+        if shifts.any():
+            samples *= _wave(kx[:, None] * shifts[:, :1])[:, :, None]
+        yield readouts.ravel(), samples.swapaxes(0, 1).reshape(readouts.size, -1, played.samples)
+
+
+def _wave(turns: np.ndarray) -> np.ndarray:
+    return np.asarray(np.exp(2j * np.pi * turns), np.complex64)
+
+
+def _with_noise(
+    signals: Iterator[tuple[np.ndarray, np.ndarray]],
+    played: Playback,
+    mixing: np.ndarray,
+    rng: np.random.Generator,
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The noise scans and then the signals, with noise and in the scanner's units."""
+    mixing = mixing.astype(np.complex64)
+
+    def received(readouts: np.ndarray, signal: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+        shape = len(readouts), len(mixing), 2 * played.samples
+        samples = mixing @ rng.standard_normal(shape, np.float32).view(np.complex64)
+        samples += signal
+        samples *= _SAMPLE_SCALE
+        return readouts, samples
+
+    yield received(played.noise_scans, 0.0)
+    for readouts, signal in signals:
+        yield received(readouts, signal)
