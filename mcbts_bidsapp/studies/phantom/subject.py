@@ -101,6 +101,7 @@ class View:
     # For every voxel of the grid:
     places: np.ndarray  # in the anatomy's mm
     smooth_field: np.ndarray  # B0 after shimming, in Hz
+    imaged: tuple[slice, ...] = (slice(0, None),) * 3  # the part of the grid that a scan shows
 
     @classmethod
     def of(cls, subject: Subject, grid: Grid, move: np.ndarray) -> "View":

@@ -82,6 +82,6 @@ def _write_map(stem: Path, entry: Map, view: View, values: np.ndarray) -> None:
 
 
 def _write(name: Path, view: View, values: np.ndarray, **sidecar: str) -> None:
-    volume = Volume(view.image(values), view.grid.affine)
+    volume = Volume(view.image(values), view.grid.affine).cropped(view.imaged)
     write_volume(name.with_suffix(".nii.gz"), volume, compression=9 if len(values) < 1e5 else 1)
     write_json(name.with_suffix(".json"), {"SkullStripped": False, **sidecar})

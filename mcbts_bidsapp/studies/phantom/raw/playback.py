@@ -62,6 +62,8 @@ def read_playbacks(folder: Path) -> list[Playback]:
 
 
 def _playback(path: Path) -> Playback:
+    if b"[SIGNATURE]" not in path.read_bytes():
+        raise ValueError("it is unsigned, or cut short")
     sequence = pp.Sequence()
     sequence.read(str(path), remove_duplicates=False)
     stated = {name: np.asarray(value).tolist() for name, value in sequence.definitions.items()}

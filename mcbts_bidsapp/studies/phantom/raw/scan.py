@@ -6,7 +6,7 @@ from the centre of the field of view. As in Pulseq, phase rises where the freque
 
 import logging
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -43,6 +43,9 @@ def write_raw_phantom(root: Path, sequence: Path, settings: PhantomSettings) -> 
     model = BlochModel(subject, protocol, settings.effects)
     grid = _covering_grid(subject.anatomy, playbacks[0])
     still = Scene(model, grid, np.eye(4), has_receive_field=False)
+    first = np.array(grid.shape) // 2 - playbacks[0].matrix // 2
+    imaged = tuple(map(slice, first, first + playbacks[0].matrix))
+    still.view = replace(still.view, imaged=imaged)
     write_truth(root / "truth/sub-01/anat/sub-01", still, "fluid" in settings.effects)
 
     # Each has its own stream, so that one effect does not change the others.
