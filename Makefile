@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 DEMO := demo-output
 
-.PHONY: demo test lint bench accuracy test-container test-slurm examples pins
+.PHONY: demo demo-raw test lint bench accuracy test-container test-slurm examples pins
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -21,6 +21,15 @@ demo: .venv/installed
 	@echo "The maps of these simulated examples are in $(DEMO)/. Open the reports in a browser:"
 	@ls $(DEMO)/*/*.html
 
+# A breathing head at 4.6 mm, from the sequence to the report. The phantom stands in for a scanner.
+demo-raw: .venv/installed
+	rm -rf $(DEMO)/raw
+	$(BIN)/mcbts-tools sequence $(DEMO)/raw/sequence --protocol brain-fast --matrix 56 48 40 --calibration 16
+	$(BIN)/mcbts-tools phantom $(DEMO)/raw/scan --sequence $(DEMO)/raw/sequence --coils 12 --effects all --breathing --noise 0.0005
+	$(BIN)/mcbts-tools import $(DEMO)/raw/scan $(DEMO)/raw/bids --participant-label 01 --sequence $(DEMO)/raw/sequence
+	$(BIN)/mcbts $(DEMO)/raw/bids $(DEMO)/raw/maps participant
+	@echo "Open the report of this simulated scan in a browser: $(DEMO)/raw/maps/sub-01.html"
+
 test: .venv/installed-for-tests
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
@@ -38,6 +47,7 @@ bench: .venv/installed
 accuracy: .venv/installed
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.scanner_phantom
+	$(BIN)/python -m benchmarks.raw_chain --matrix 64 56 44
 
 test-container:
 	tests/system/container.sh
