@@ -43,6 +43,7 @@ bench: .venv/installed
 	$(BIN)/python -m benchmarks.spectra
 	$(BIN)/python -m benchmarks.whole_subject
 	$(BIN)/python -m benchmarks.large_study
+	$(BIN)/python -m benchmarks.reconstruction
 
 accuracy: .venv/installed
 	$(BIN)/python -m benchmarks.accuracy

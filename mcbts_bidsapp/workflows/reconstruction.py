@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import __version__
 from ..acquisition.dataset import Destination, NewImage, Row, format_table, gradient_echo_names
-from ..acquisition.raw.images import Reconstruction, sampling_of
+from ..acquisition.raw.images import Reconstructor, sampling_of
 from ..acquisition.raw.matching import Matching, RawSeries, match_files
 from ..acquisition.raw.pulseq import read_sequences
 from ..errors import DataError
@@ -19,16 +19,11 @@ from ..imaging.volume import Volume
 from ..outputs.derivatives.folder import BIDS_VERSION
 from ..parallel import thread_map
 from ..progress import stage
-from .importing import add_images, check_import
+from .importing import UNCHECKED_AXIS, add_images, check_import
 
 log = logging.getLogger(__name__)
 
 BY_PRODUCTS = Path("derivatives", "mcbts-import")  # raw BIDS has no names for them
-_UNCHECKED_AXIS = (
-    "The sign of the partition axis (z) has not been checked against measured data%s. Scan a "
-    "phantom with a marker on one side, give --mirror z if it comes out on the other, and state "
-    "the check with --partition-axis-checked."
-)
 _BODY_AXES = ("left and right", "front and back", "head and foot")
 
 
@@ -58,7 +53,7 @@ def import_raw(
         shared["PartitionAxisChecked"] = axis_checked
         if not axis_checked:
             along = _BODY_AXES[np.abs(affine[:3, 2]).argmax()]
-            log.warning(_UNCHECKED_AXIS, f", so {along} may be swapped")
+            log.warning(UNCHECKED_AXIS, f", so {along} may be swapped")
     if not scan[0].has_orientation:
         log.warning("%s: gives no orientation. Taking x, y and z as L, P and S.", scan[0].file.path)
     planned = {
@@ -68,11 +63,11 @@ def import_raw(
 
     def write(missing: list[NewImage]) -> None:
         with stage("Calibrating the coils and reading the navigators"):
-            reconstruction = Reconstruction(scan, navigator, threads)
+            reconstructor = Reconstructor(scan, navigator, threads)
         for number, (each, name) in enumerate(zip(scan, names, strict=True), 1):
             if wanted := {key: image for key, image in planned[each].items() if image in missing}:
                 log.info("Series %d of %d: %s", number, len(scan), each.sequence.series.label)
-                _write_series(destination, reconstruction, each, name, wanted, affine)
+                _write_series(destination, reconstructor, each, name, wanted, affine)
 
     images = [image for each in planned.values() for image in each.values()]
     add_images(destination, images, dry_run, write)
@@ -126,7 +121,7 @@ def _new_images(
 
 def _write_series(
     destination: Destination,
-    reconstruction: Reconstruction,
+    reconstructor: Reconstructor,
     series: RawSeries,
     name: str,
     wanted: dict[tuple[int, str], NewImage],
@@ -135,12 +130,12 @@ def _write_series(
     def write(job: tuple[NewImage, np.ndarray]) -> None:
         destination.write(job[0], _nifti(job[1], affine), found)
 
-    with stage("Reconstructing", voxels := int(np.prod(reconstruction.matrix))) as advance:
-        found = _write_by_products(destination, reconstruction, series, name, affine)
-        for echo, data in reconstruction.images(series, lambda done: advance(round(done * voxels))):
+    with stage("Reconstructing", voxels := int(np.prod(reconstructor.matrix))) as advance:
+        found = _write_by_products(destination, reconstructor, series, name, affine)
+        for echo, data in reconstructor.images(series, lambda done: advance(round(done * voxels))):
             parts = {"mag": np.abs(data), "phase": np.angle(data)}
             jobs = [(wanted[echo, part], parts[part]) for part in parts if (echo, part) in wanted]
-            thread_map(write, jobs, reconstruction.threads)
+            thread_map(write, jobs, reconstructor.threads)
 
 
 def _nifti(data: np.ndarray, affine: np.ndarray) -> nib.Nifti1Image:
@@ -153,7 +148,7 @@ def _nifti(data: np.ndarray, affine: np.ndarray) -> nib.Nifti1Image:
 
 def _write_by_products(
     destination: Destination,
-    reconstruction: Reconstruction,
+    reconstructor: Reconstructor,
     series: RawSeries,
     name: str,
     affine: np.ndarray,
@@ -171,12 +166,12 @@ def _write_by_products(
         fields[field] = f"bids::{path.as_posix()}"
         return root / path
 
-    g_factor = reconstruction.unfolding(series).g_factor
+    g_factor = reconstructor.unfolding(series).g_factor
     write_volume(place("GFactorMap", "gfactor_map.nii.gz"), Volume(g_factor, affine))
-    if reconstruction.knows_noise:
-        noise = reconstruction.noise_map(series)
+    if reconstructor.knows_noise:
+        noise = reconstructor.noise_map(series)
         write_volume(place("NoiseMap", "noise_map.nii.gz"), Volume(noise, affine))
-    if changes := reconstruction.field_changes.get(series):
+    if changes := reconstructor.field_changes.get(series):
         sequence = series.sequence
         times = sequence.excitation_times[sequence.readouts.excitation[sequence.echoes[:, 0]]]
         rows = zip(times, *changes.trace(sequence.fov[0] / sequence.matrix[0]), strict=True)

@@ -19,7 +19,7 @@ MOST_BYTES = 1.5e9  # of compressed lines held at once; a larger series goes a f
 _LINES_A_READ = 64  # about what the processor's cache holds
 _FEWEST_NOISE_SAMPLES = 20  # for each channel; with fewer, whitening by them costs 2.5 % of SNR
 _GAIN_CHANGE = 1.15  # the noise of one load and gain repeats far better
-_LEAST_EXPLAINED = 0.7  # of the best series' share; a head that moved leaves it at 0.99
+_LEAST_EXPLAINED = 0.9  # of the best series' share; a head that moved leaves it at 0.99
 
 
 def sampling_of(series: RawSeries) -> Sampling:
@@ -39,9 +39,10 @@ def sampling_of(series: RawSeries) -> Sampling:
     return sampling
 
 
-class Reconstruction:
+class Reconstructor:
     """What all series of a scan share: noise, virtual coils and coil maps. Making it finds them.
 
+    `mixing` (virtual coils, channels) prewhitens and compresses.
     With a noise scan, the images are in units of the noise that a fully sampled scan would have.
     """
 
@@ -51,12 +52,12 @@ class Reconstruction:
         self.series, self.threads, self.matrix = series, threads, series[0].sequence.matrix
         self._unfolding: Unfolding | None = None
         self._corrections: dict[RawSeries, FieldChanges] = {}
-        self._mixing = np.eye(series[0].channels, dtype=np.complex64)
+        self.mixing = np.eye(series[0].channels, dtype=np.complex64)
         noise = self._noise_covariance()
         self.knows_noise = noise is not None
         if noise is not None:
-            self._mixing = coils.whitening(noise).astype(np.complex64)
-        self._mixing = (coils.compression(self._signal_covariance()) @ self._mixing).astype("c8")
+            self.mixing = coils.whitening(noise).astype(np.complex64)
+        self.mixing = (coils.compression(self._signal_covariance()) @ self.mixing).astype("c8")
         self.field_changes = {each: found for each in series if (found := self._navigate(each))}
         if navigator:
             self._corrections = self.field_changes
@@ -79,7 +80,7 @@ class Reconstruction:
     ) -> Iterator[tuple[int, np.ndarray]]:
         """Each echo's index and complex image (x, y, z). `progress` gets shares of the work."""
         lines, echoes = series.sequence.echoes.shape
-        size = self.matrix[0] * lines * echoes * len(self._mixing) * 8
+        size = self.matrix[0] * lines * echoes * len(self.mixing) * 8
         for chosen in np.array_split(np.arange(echoes), min(int(size // MOST_BYTES) + 1, echoes)):
             images = self._unfolded(series, chosen, progress)
             yield from zip(chosen.tolist(), np.moveaxis(images, 3, 0), strict=True)
@@ -89,7 +90,7 @@ class Reconstruction:
     ) -> np.ndarray:
         unfold, all_echoes = self.unfolding(series), series.sequence.echoes
         half = len(echoes) / all_echoes.shape[1] / 2
-        data = self._read(series, all_echoes[:, echoes], lambda share: progress(share * half))
+        data = self.read(series, all_echoes[:, echoes], lambda share: progress(share * half))
         images = np.empty((*self.matrix, len(echoes)), np.complex64)
 
         def unfold_slice(x: int) -> None:
@@ -99,7 +100,7 @@ class Reconstruction:
         thread_map(unfold_slice, range(len(images)), self.threads)
         return images
 
-    def _read(
+    def read(
         self,
         series: RawSeries,
         readouts: np.ndarray,
@@ -115,11 +116,11 @@ class Reconstruction:
         ramp = np.exp(-2j * np.pi * np.outer(x, start) / size) * size**0.5 / period
         changes = self._corrections.get(series)
         lines = np.searchsorted(sequence.echoes[:, 0], readouts[:, 0], side="right") - 1
-        data = np.empty((size, *readouts.shape, len(self._mixing)), np.complex64)
+        data = np.empty((size, *readouts.shape, len(self.mixing)), np.complex64)
 
-        def read(part: slice) -> None:
+        def read_part(part: slice) -> None:
             chosen = readouts[part]
-            mixed = self._mixing @ series.file.read(series.rows[chosen.ravel()])
+            mixed = self.mixing @ series.file.read(series.rows[chosen.ravel()])
             profiles = fft.fft(mixed, period, overwrite_x=True).reshape(*chosen.shape, -1, period)
             phase = -played.phase[chosen][None]  # a phase in Pulseq turns the signal the other way
             if changes:
@@ -130,7 +131,9 @@ class Reconstruction:
             np.multiply(cropped.swapaxes(1, 2), factors[..., None], out=data[:, part])
 
         count, together = len(readouts), max(_LINES_A_READ // readouts.shape[1], 1)
-        for_each_chunk(read, count, together, self.threads, lambda done: progress(done / count))
+        for_each_chunk(
+            read_part, count, together, self.threads, lambda done: progress(done / count)
+        )
         return data
 
     def _noise_covariance(self) -> np.ndarray | None:
@@ -163,7 +166,7 @@ class Reconstruction:
         return np.asarray(np.average(list(found.values()), axis=0, weights=counts))
 
     def _signal_covariance(self) -> np.ndarray:
-        total = np.zeros((len(self._mixing),) * 2, complex)
+        total = np.zeros((len(self.mixing),) * 2, complex)
         for each in self.series:
             samples = self._centre(each, 0).data.reshape(-1, len(total))
             if not samples.any():
@@ -175,14 +178,14 @@ class Reconstruction:
     def _centre(self, series: RawSeries, echo: int) -> coils.Calibration:
         sequence = series.sequence
         central = coils.central_lines(sequence.lines)
-        data = self._read(series, sequence.echoes[central, echo, None])
+        data = self.read(series, sequence.echoes[central, echo, None])
         return coils.Calibration(sequence.lines[central], data[:, :, 0])
 
     def _navigate(self, series: RawSeries) -> FieldChanges | None:
         if (navigators := series.sequence.navigators) is None:
             return None
         echo_time = float(series.sequence.readouts.echo_time[navigators[0]])
-        return FieldChanges.measure(self._read(series, navigators[:, None])[:, :, 0], echo_time)
+        return FieldChanges.measure(self.read(series, navigators[:, None])[:, :, 0], echo_time)
 
     def _coil_maps(self) -> coils.CoilMaps:
         kernels = {each: coils.kernel_for(each.sequence.lines, self.matrix) for each in self.series}

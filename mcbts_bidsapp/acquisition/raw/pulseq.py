@@ -332,7 +332,7 @@ def _played(path: Path, md5: str, file: _File) -> PlayedSequence:
     series = Series(
         round(_common([rf.flip_angle for rf in excitations], 0.01, "flip angle"), 3),
         round(repetition_time, 7),
-        tuple(round(time, 7) for time in echo_times),
+        tuple(round(time, 6) for time in echo_times),  # the gradients' six digits give no more
         _pulse(others, times, last, echo_times[0], excitations[0]),
         round(excitations[0].duration, 7),
         round(float(turns.mean()), 2) + 0 if len(turns) and np.ptp(turns) < 0.1 else None,

@@ -24,7 +24,7 @@ class Sampling:
     lines: np.ndarray  # (lines, 2): k along y and z, in cycles across the field of view
     steps: tuple[int, int]  # Ry and Rz
     shift: int
-    coverage: float  # the share of the matrix's k-space that the lines span
+    size: tuple[int, int]  # of the matrix
 
     @classmethod
     def of(cls, lines: np.ndarray, size: tuple[int, int]) -> "Sampling":
@@ -44,7 +44,7 @@ class Sampling:
         factors = range(1, _HIGHEST_ACCELERATION + 1)
         for total, along_z in product(factors, repeat=2):
             for shift in range(0 if total % along_z else along_z):
-                found = cls(lines, (total // along_z, along_z), shift, len(points) / sampled.size)
+                found = cls(lines, (total // along_z, along_z), shift, size)
                 if not found.on_lattice(gaps).any():
                     return found
         raise ValueError("its lines of k-space do not lie on a regular lattice through the centre")
@@ -53,6 +53,12 @@ class Sampling:
     def acceleration(self) -> int:
         """How many voxels fold onto each."""
         return self.steps[0] * self.steps[1]
+
+    @property
+    def coverage(self) -> float:
+        """The share of the matrix's k-space that the lattice spans: π/4 if it is elliptical."""
+        spanned = self.on_lattice(self.lines).sum() * self.acceleration
+        return min(float(spanned / np.prod(self.size)), 1.0)
 
     def on_lattice(self, lines: np.ndarray) -> np.ndarray:
         """Whether each of the lines (n, 2) is a point of the lattice."""

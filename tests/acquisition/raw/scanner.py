@@ -5,12 +5,16 @@ takes both from the gradients.
 """
 
 import struct
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import h5py
 import numpy as np
+from scipy import fft
 
-from mcbts_bidsapp.acquisition.raw.pulseq import read_sequence
+from mcbts_bidsapp import Protocol
+from mcbts_bidsapp.acquisition.raw.pulseq import read_sequence, read_sequences
+from mcbts_bidsapp.acquisition.sequence.encoding import Encoding
+from mcbts_bidsapp.acquisition.sequence.folder import write_sequence
 
 HEAD = np.dtype(
     [
@@ -29,6 +33,18 @@ HEAD = np.dtype(
 # Sagittal, read from foot to head: the quaternion, and the sequence's x, y and z in LPS.
 QUATERNION, AXES = (0.5, 0.5, 0.5, 0.5), np.array([[0, 0, 1], [0, 1, 0], [1, 0, 0]])
 CENTRE = (4.0, -12.0, 7.0)
+UNIT = 1e-6  # raw data are small numbers
+FOV = (0.24, 0.22, 0.18)
+_BRAIN = Protocol.preset("brain").series
+# 7° and 18° baselines, and 18° with the pulse, which is played at both offsets.
+PROTOCOL = Protocol(
+    tuple(replace(_BRAIN[index], echo_times=_BRAIN[index].echo_times[::4]) for index in (0, 1, 4))
+)
+
+
+def sequences(folder, matrix, acceleration=(1, 1), calibration=8, **options):
+    write_sequence(folder, PROTOCOL, Encoding(matrix, FOV, acceleration, calibration, **options))
+    return read_sequences(folder)
 
 
 def places(matrix):
@@ -105,8 +121,8 @@ def scan(path, images, maps, noise=0.0, field=None, seed=0):
     for echo, time in enumerate(times):
         rows = np.flatnonzero((labels["ECO"] == echo) & (labels["NOISE"] == 0))
         is_echo = echo < len(images)
-        shifted = np.fft.ifftshift(maps * images[min(echo, len(images) - 1)], (2, 3))
-        k = np.fft.ifft2(shifted, norm="ortho")
+        shifted = fft.ifftshift(maps * images[min(echo, len(images) - 1)], (2, 3))
+        k = fft.ifft2(shifted, norm="ortho", overwrite_x=True)
         y, z = (
             (labels[name][rows] - n // 2) * is_echo
             for name, n in zip(("LIN", "PAR"), others, strict=True)
@@ -122,9 +138,11 @@ def scan(path, images, maps, noise=0.0, field=None, seed=0):
     if noise:
         index = np.arange(len(maps))
         coupling = (0.35j) ** np.abs(index - index[:, None]) * np.linspace(0.7, 1.3, len(maps))
-        white = rng.standard_normal((*lines.shape, 2), np.float32).view(np.complex64)[..., 0]
-        lines += (noise * 2**0.5 * coupling.T).astype(np.complex64) @ white
-    return lines * np.float32(1e-6), labels
+        for part in np.array_split(lines, 64):
+            white = rng.standard_normal((*part.shape, 2), np.float32).view(np.complex64)[..., 0]
+            part += (noise * 2**0.5 * coupling.T).astype(np.complex64) @ white
+    lines *= UNIT
+    return lines, labels
 
 
 def write_ismrmrd(path, lines, labels=None, centre=CENTRE, xml=None):
