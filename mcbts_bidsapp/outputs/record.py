@@ -7,7 +7,7 @@ default, as in `Model: Annotated[str, absent("paper")]`, so that readers always 
 from collections.abc import Mapping
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NotRequired
 
 from pydantic import Field, TypeAdapter, ValidationError
 from typing_extensions import TypedDict
@@ -97,6 +97,14 @@ class BtsQuality(TypedDict):
     VoxelWidths: Annotated[list[float], absent([0, 0, 0])]  # by which B0 losses were corrected
 
 
+class AcquisitionRecord(TypedDict):
+    """What the import did with a Pulseq scan. A value is None where it does not apply."""
+
+    NavigatorCorrection: bool | None
+    PartitionAxisChecked: bool | None
+    MirroredAxes: list[str]
+
+
 class BtsRecord(TypedDict):
     """What was done with the MC BTS scan."""
 
@@ -111,6 +119,7 @@ class BtsRecord(TypedDict):
     DataShare: dict[str, float]
     Steps: Annotated[Steps, absent({})]  # `checked_record` fills in those of formats 1 and 2
     Quality: BtsQuality
+    Acquisition: NotRequired[Annotated[AcquisitionRecord | None, absent(None)]]
     # d log(estimate) / d log(truth), by map and by assumed parameter.
     Sensitivity: Annotated[dict[str, dict[str, float]] | None, absent(None)]
     Notes: Annotated[list[str], absent([])]  # advice that is no warning
