@@ -180,8 +180,10 @@ def _receiver(protocol: str) -> dict[str, Any]:
     for name, key in (("ReceiveCoilName", "tCoilID"), ("ReceiveCoilActiveElements", "tElement")):
         found = re.findall(rf'{selected}{key}\s*=\s*"+([^"\n]*)', protocol, re.M)
         fields[name] = ";".join(dict.fromkeys(found))
-    shims = r"^sGRADSPEC\.\S*(?:lOffset[XYZ]|alShimCurrent\[\d+\])\s*=\s*(-?\d+)"
-    fields["ShimSetting"] = list(map(int, re.findall(shims, protocol, re.M)))
+    pattern = r"^sGRADSPEC\.\S*(lOffset[XYZ]|alShimCurrent\[\d\])\s*=\s*(-?\d+)"
+    if shims := dict(re.findall(pattern, protocol, re.M)):  # a protocol leaves out what is 0
+        keys = (*(f"lOffset{axis}" for axis in "XYZ"), *(f"alShimCurrent[{n}]" for n in range(5)))
+        fields["ShimSetting"] = [int(shims.get(key, 0)) for key in keys]
     voltage = re.search(r"asNucleusInfo\[0\]\.flReferenceAmplitude\s*=\s*([\d.]+)", protocol)
     fields["TxRefAmp"] = voltage and float(voltage[1])
     return {name: value for name, value in fields.items() if value}
@@ -196,15 +198,19 @@ class IsmrmrdFile(RawFile):
 
     _NOISE_FLAG = 1 << 18
 
-    def _open(self) -> None:
+    @contextlib.contextmanager
+    def _dataset(self) -> Iterator[Any]:
         import h5py
 
-        file = h5py.File(self.path, "r", locking=False)
-        groups = [each for each in file.values() if isinstance(each, h5py.Group) and "data" in each]
-        if len(groups) != 1:
-            raise ValueError(f"it holds {len(groups)} sets of acquisitions")
-        self._acquisitions = groups[0]["data"]
-        xml = np.ravel(groups[0]["xml"][()])[0] if "xml" in groups[0] else b""
+        with h5py.File(self.path, "r", locking=False) as file:
+            groups = [it for it in file.values() if isinstance(it, h5py.Group) and "data" in it]
+            if len(groups) != 1:
+                raise ValueError(f"it holds {len(groups)} sets of acquisitions")
+            yield groups[0]
+
+    def _open(self) -> None:
+        with self._dataset() as group:
+            xml = np.ravel(group["xml"][()])[0] if "xml" in group else b""
         self.text = xml.decode(errors="replace") if isinstance(xml, bytes) else str(xml)
         # The standard has no field for it, so converters use a parameter of their own.
         name = r"(?i:md5|hash|signature|SequenceVariant)[^<]*</name>"
@@ -228,9 +234,10 @@ class IsmrmrdFile(RawFile):
 
     def _index(self) -> Lines:
         # HDF5 reads the samples too when asked for the headers alone, and then never frees them.
-        starts = range(0, len(self._acquisitions), 256)
-        parts = [self._acquisitions[start : start + 256]["head"].copy() for start in starts]
-        head = np.concatenate([np.zeros(0, self._acquisitions.dtype["head"]), *parts])
+        with self._dataset() as group:
+            table = group["data"]
+            starts = range(0, len(table) or 1, 256)
+            head = np.concatenate([table[start : start + 256]["head"].copy() for start in starts])
         return Lines(
             head["number_of_samples"],
             head["active_channels"],
@@ -243,7 +250,8 @@ class IsmrmrdFile(RawFile):
         )
 
     def _read(self, rows: np.ndarray, channels: int, samples: int) -> np.ndarray:
-        data = np.stack(self._acquisitions[rows]["data"]).astype(np.float32, copy=False)
+        with self._dataset() as group:
+            data = np.stack(group["data"][rows]["data"]).astype(np.float32, copy=False)
         return data.view(np.complex64).reshape(len(rows), channels, samples)
 
 
