@@ -207,6 +207,11 @@ def _turn(grid: Grid, like: Grid) -> np.ndarray:
     return np.asarray(orientations.io_orientation(np.linalg.inv(like.affine) @ grid.affine))
 
 
+def lies_on(grid: Grid, other: Grid) -> bool:
+    """Whether two grids have the same voxels, in whichever order they store them."""
+    return reoriented(grid, other).matches(other)
+
+
 def same_matrix(grid: Grid, other: Grid) -> bool:
     """Whether matrix and voxel size agree, wherever the grids lie and however they are stored."""
     turned = reoriented(other, grid)

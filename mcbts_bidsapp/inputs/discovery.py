@@ -25,9 +25,7 @@ from .problems import Problems
 from .scans import Entities, ScanSet
 from .settings.fields import SEQUENCE_FIELDS, SPIN_ECHO_FIELDS
 from .settings.protocol_file import ProtocolValues
-from .supplied.companions import with_b1_map, with_masks
-from .supplied.matching import OWN_SPACES, Recipient
-from .supplied.user_files import UserFiles
+from .supplied.finding import UserFiles
 
 log = logging.getLogger(__name__)
 
@@ -100,11 +98,9 @@ def survey(
             spin_echo_arms(spin, protocol, passed_over),
         )
         for entities, arms in named.items():
-            images = [record.path for arm in arms for record in arm.records]
-            target = Recipient(entities, images, len(list_labels(layout.folder, "ses")) > 1)
             faults = Problems()
             faults.extend(problems)  # or what is left of a misfiled scan would be fitted
-            scan_set = _scan_set(target, arms, files, selected["b1"], faults, warnings)
+            scan_set = _scan_set(entities, arms, files, faults, warnings)
             if faults:
                 found.refused[entities] = DataError(*faults.messages, *warnings.messages)
             else:
@@ -144,28 +140,21 @@ def _hint(layout: SubjectLayout) -> str:
 
 
 def _scan_set(
-    target: Recipient,
-    arms: list[Arm],
-    files: UserFiles,
-    b1_maps: Sequence[Path],
-    problems: Problems,
-    warnings: Problems,
+    entities: Entities, arms: list[Arm], files: UserFiles, problems: Problems, warnings: Problems
 ) -> ScanSet:
     records = [record for arm in arms for record in arm.records]
     for arm in arms:
         problems.extend(arm.problems)
     scan_set = ScanSet(
-        target.entities,
+        entities,
         bts=arms[0].bts,
         spin_echo=arms[-1].spin_echo,
         anatomy=_anatomy(records),
         warnings=warnings.messages + tuple(told for arm in arms for told in arm.warnings.messages),
         side=_side(records),
     )
-    if not arms[0].is_spin_echo and (lack := why_no_pair(arms[0].records, scan_set.bts)):
-        with problems.collecting():
-            scan_set = with_b1_map(scan_set, files, target, b1_maps, lack)
-    return with_masks(scan_set, files, target, problems)
+    no_b1 = None if arms[0].is_spin_echo else why_no_pair(arms[0].records, scan_set.bts)
+    return files.completed(scan_set, no_b1, problems)
 
 
 def _words(records: list[ImageRecord], *fields: str) -> list[list[str]]:
@@ -220,7 +209,7 @@ def _reasons_unused(layout: SubjectLayout, files: UserFiles, taken: Collection[P
     for own in files.layouts:
         for path in own.in_sessions(own.images(_SUPPLIED)):
             if path not in taken:
-                reasons.add(path, _why_supplied_is_unused(labels_of(path)))
+                reasons.add(path, "serves no scan, or another fits better.")
     return reasons
 
 
@@ -236,11 +225,3 @@ def _why_raw_is_unused(suffix: str) -> str:
     if suffix.startswith("TB1"):
         return "is the raw data of a B1+ measurement. Only a finished TB1map is used."
     return "is of a kind that mcbts does not use."
-
-
-def _why_supplied_is_unused(labels: dict[str, str]) -> str:
-    if labels.get("space") not in OWN_SPACES:
-        return "lies in a template's space, and not in the subject's."
-    if labels["suffix"] == "TB1map":
-        return _why_raw_is_unused("TB1map")
-    return "is not the best match for any scan. --mask, --segmentation and --lesion-mask choose."

@@ -1,4 +1,4 @@
-"""Loading echoes as magnitudes or complex numbers, B1+ maps as ratios, and labels."""
+"""Loading a scan's echoes as magnitudes and as phase in radians."""
 
 import logging
 import math
@@ -13,7 +13,7 @@ from ..errors import DataError
 from ..formats.images import load_volume, load_volumes
 from ..imaging.volume import Grid, Volume
 from ..parallel import thread_map
-from .scans import Echo, OffsetPair, SeriesFiles
+from .scans import Echo, SeriesFiles
 
 log = logging.getLogger(__name__)
 
@@ -51,7 +51,7 @@ def _load_echoes(
 
 
 def load_magnitudes(echoes: Sequence[Echo], grid: Grid, threads: int = 1) -> Volume:
-    """Shape (x, y, z, echo). Negative values become 0, and infinite ones NaN."""
+    """Magnitudes of shape (x, y, z, echo). Negative values become 0, and infinite ones NaN."""
 
     def read(parts: _Parts, echo: Echo) -> np.ndarray:
         if echo.magnitude:
@@ -63,7 +63,7 @@ def load_magnitudes(echoes: Sequence[Echo], grid: Grid, threads: int = 1) -> Vol
 
 
 def load_phases(files: SeriesFiles, grid: Grid, threads: int = 1) -> Volume:
-    """In radians, of shape (x, y, z, echo), for a series that `has_phase`. NaN where unknown."""
+    """Phase in radians, of shape (x, y, z, echo), of a series that has it. NaN if unknown."""
 
     def read(parts: _Parts, echo: Echo) -> np.ndarray:
         if echo.phase:
@@ -89,11 +89,6 @@ def usable_phases(files: SeriesFiles, grid: Grid, threads: int = 1) -> Volume | 
     except DataError as error:
         log.warning("%s The phase of the %s series is not used.", error, files.series.label)
         return None
-
-
-def load_pair_phases(pair: OffsetPair, grid: Grid) -> tuple[Volume, Volume]:
-    """Of the fitted and the opposite series."""
-    return load_phases(pair.fitted, grid), load_phases(pair.opposite, grid)
 
 
 def phase_scale(
@@ -134,39 +129,3 @@ def _guess_turn(lowest: float, highest: float) -> tuple[float, float] | None:
     if lowest >= 0:
         return (milliradians, 0.0) if highest < milliradians + 1 else None
     return (8192.0, 0.0) if reach <= 4096 else None
-
-
-def load_b1_map(path: Path, nominal: float | None = None) -> Volume:
-    """Relative to nominal; NaN where the map is empty. Unless `nominal` says what the map holds
-    where B1+ is nominal, its values tell percent from a ratio."""
-    volume = load_volume(path)
-    known = np.isfinite(volume.data) & (volume.data > 0)
-    typical = float(np.median(volume.data[known])) if known.any() else 0.0
-    scales = [nominal] if nominal else []
-    scales += [1.0, 100.0] if nominal in (None, 1, 100) else []
-    if not (scale := next((each for each in scales if 0.2 <= typical / each <= 3), None)):
-        expected = (
-            f"near {nominal:g}, as its Units" if nominal else "a percentage or a ratio, as BIDS"
-        )
-        raise DataError(
-            f"{path}: its median is {typical:g}, and not {expected} would have it. Scale it so "
-            'that nominal is 100, and set Units to "percent".'
-        )
-    if nominal and scale != nominal:
-        log.warning(
-            "%s: by its Units nominal B1+ is %g, but its median is %g, so %g is taken as nominal.",
-            *(path, nominal, typical, scale),
-        )
-    return volume.with_data(np.where(known, volume.data / scale, np.nan))
-
-
-def load_labels(path: Path) -> Volume:
-    volume = load_volume(path)
-    data = np.nan_to_num(volume.data, posinf=-1, neginf=-1)
-    labels = np.rint(data)
-    if np.abs(data - labels).max() > 0.01 or not 0 <= labels.min() <= labels.max() < 2**24:
-        raise DataError(
-            f"{path}: a dseg must hold whole label numbers, from 0 to 16 million. Resample labels "
-            "by nearest neighbour, or give the image on its own grid."
-        )
-    return volume.with_data(labels.astype(np.int32))

@@ -17,8 +17,7 @@ from ..caches import cache_root, is_writable, user_cache_home
 from ..errors import DataError, MissingInputError, UsageError
 from ..formats.images import verify_content
 from .bids.layout import labels_of
-from .signals import load_labels
-from .supplied.user_files import read_label_names
+from .supplied.values import load_labels, read_label_names
 
 log = logging.getLogger(__name__)
 

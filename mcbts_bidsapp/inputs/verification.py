@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import DataError
-from ..formats.images import load_volume, load_volumes
+from ..formats.images import load_volumes
 from ..imaging.mask import foreground_mask
 from ..imaging.sampling import onto
 from ..imaging.volume import Grid, Volume, transformed
@@ -16,7 +16,8 @@ from ..parallel import thread_map
 from .bids.records import grouped
 from .problems import Problems
 from .scans import BtsScan, Echo, ScanSet
-from .signals import load_b1_map, load_labels, load_magnitudes, phase_scale
+from .signals import load_magnitudes, phase_scale
+from .supplied.values import check_labels, load_b1_map, load_labels, load_mask
 
 _FEWEST_CLIPPED = 10  # voxels at the highest value: fewer may be chance
 # Interpolation and filters leave a magnitude a little negative. Phase or a real part reaches this
@@ -142,29 +143,36 @@ def _warn_of_copies(images: list[_Summary], warnings: Problems) -> None:
 
 
 def _check_supplied(scan_set: ScanSet, first: Echo, problems: Problems, warnings: Problems) -> None:
+    """Their values, and whether they reach the scan. A registration may yet bring one there."""
     grid, name = scan_set.grids[0], first.paths[0].name
     remedy = "Give it in this subject's scanner coordinates, with the affine set."
-    if scan_set.bts and (path := scan_set.bts.b1_map):
+    if scan_set.bts and (image := scan_set.bts.b1_map):
         with problems.collecting():
-            if not _reaches(load_b1_map(path, scan_set.bts.b1_nominal), grid):
-                problems.add(path, f"lies outside the field of view of {name}. {remedy}")
-    if path := scan_set.mask:
+            if not (image.drawn_on or _reaches(load_b1_map(image), grid)):
+                problems.add(image.path, f"lies outside the field of view of {name}. {remedy}")
+    if image := scan_set.mask:
         with problems.collecting():
-            mask, image = load_volume(path), load_magnitudes([first], grid)
-            tissue = foreground_mask(image.with_data(np.nan_to_num(image.data[..., 0])))
-            if not (onto(mask.with_data(mask.data > 0), grid).data[tissue.data] > 0).any():
-                problems.add(path, f"covers no tissue of {name}. {remedy}")
-    if path := scan_set.lesions:
+            mask, echo = load_mask(image, False, warnings), load_magnitudes([first], grid)
+            tissue = foreground_mask(echo.with_data(np.nan_to_num(echo.data[..., 0]))).data
+            if not mask.data.any():
+                problems.add(
+                    image.path, "covers no tissue: no voxel is above 0.5. Check its values."
+                )
+            elif not (image.drawn_on or (onto(mask, grid).data[tissue] > 0).any()):
+                problems.add(image.path, f"covers no tissue of {name}. {remedy}")
+    if image := scan_set.lesions:
         with problems.collecting():
-            lesions = load_volume(path)
-            if (lesions.data > 0).any() and not _reaches(lesions, grid):
-                warnings.add(path, f"marks nothing within the field of view of {name}. {remedy}")
-    if segmentation := scan_set.segmentation:
+            lesions = load_mask(image, True, warnings)
+            if lesions.data.any() and not (image.drawn_on or _reaches(lesions, grid)):
+                told = f"marks nothing within the field of view of {name}. {remedy}"
+                warnings.add(image.path, told)
+    if image := scan_set.segmentation:
         with problems.collecting():
-            labels = load_labels(segmentation.path)
-            if not (segmentation.drawn_on or _reaches(labels, grid)):
+            labels = load_labels(image.path)
+            if not (image.drawn_on or _reaches(labels, grid)):
                 told = f"has no label within the field of view of {name}. {remedy}"
-                warnings.add(segmentation.path, told)
+                warnings.add(image.path, told)
+            check_labels(labels, image, warnings)
 
 
 def _reaches(image: Volume, grid: Grid) -> bool:

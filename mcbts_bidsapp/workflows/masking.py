@@ -15,21 +15,22 @@ from ..imaging.brain.lesions import Lesions
 from ..imaging.brain.mask import Brain, find_brain
 from ..imaging.mask import covers_a_head, foreground_mask
 from ..imaging.regions import Regions
-from ..imaging.sampling import onto
 from ..imaging.volume import Volume
-from ..inputs.scans import ScanSet
+from ..inputs.scans import ScanSet, SuppliedImage
 from ..outputs.record import MaskSummary
 from ..physics.protocol import Series
 from .supplied import Supplied
 
 log = logging.getLogger(__name__)
 
-MOST_CUT = 0.05  # of our mask's surface
+_MOST_CUT = 0.05  # of our brain mask's surface may cut through tissue, as at the brain stem
 _LEFT_OUT = (0.05, 0.5)  # of the brain, by a user's mask; one that leaves out more is meant to
 
 
 @dataclass(frozen=True)
 class Masks:
+    """The voxels to fit, and what the user supplied for them."""
+
     fitted: Volume
     kind: str  # brain, foreground or user
     outline: Volume  # the brain or the foreground, whatever is fitted: it guides registration
@@ -37,11 +38,12 @@ class Masks:
     placement: np.ndarray | None = None  # a brain's: from the bundled template to the scanner
     regions: Regions | None = None  # the user's
     lesions: Lesions | None = None
+    b1_map: Volume | None = None  # the user's, relative to nominal, on its own voxels
     registered: tuple[str, ...] = ()  # what came through another image's registration
 
     @property
     def compartments(self) -> np.ndarray | None:
-        """A label per fitted voxel. Pooling stays within a lesion, or one depth of cartilage."""
+        """A label per fitted voxel. Smoothing stays within a lesion or a depth of cartilage."""
         labels = [self.lesions.compartments] if self.lesions else []
         labels += self.regions.profiles.values() if self.regions else []
         if not labels:
@@ -53,6 +55,7 @@ class Masks:
 
     @property
     def summary(self) -> MaskSummary:
+        """What the record keeps of the mask."""
         count = int(np.count_nonzero(self.fitted.data))
         millilitres = count * float(self.fitted.grid.voxel_size.prod()) / 1000
         return {
@@ -64,6 +67,7 @@ class Masks:
 
     @property
     def sidecar(self) -> dict[str, Any]:
+        """What a map's sidecar says of the mask."""
         return {"SkullStripped": self.is_brain}
 
 
@@ -75,7 +79,10 @@ def choose_masks(
     contrasts: Sequence[tuple[Series, Volume]] = (),
     threads: int = 1,
 ) -> Masks:
-    """`source` is the image to name if there is nothing in it. `contrasts` are MC BTS series."""
+    """The user's mask, or else the brain, or else the foreground, on the reference's grid.
+
+    `source` is the file to name if it holds nothing. `contrasts` are the MC BTS series' means.
+    """
     foreground = foreground_mask(reference)
     if not foreground.data.any():
         raise DataError(f"{source}: holds no signal, so there is nothing to fit. Convert it again.")
@@ -96,8 +103,13 @@ def choose_masks(
     masks = Masks(fitted, kind, outline, bool(brain), brain.placement if brain else None)
     if scan_set.bts and not contrasts:  # the regions lie on the other arm's voxels
         return masks
-    regions, lesions = supplied.regions(fitted, outline, anatomy), supplied.lesions(fitted, outline)
-    return replace(masks, regions=regions, lesions=lesions, registered=tuple(supplied.registered))
+    return replace(
+        masks,
+        regions=supplied.regions(fitted, outline, ANATOMIES[anatomy]),
+        lesions=supplied.lesions(fitted, outline),
+        b1_map=supplied.b1(outline),
+        registered=tuple(supplied.registered),
+    )
 
 
 def _brain(
@@ -106,9 +118,9 @@ def _brain(
     """From the scan itself, or where that falls short from the subject's T1w."""
     scan_set, reference = supplied.scan_set, supplied.reference
     brain = find_brain(reference, contrasts, threads)
-    if scan_set.t1w and (not brain or brain.cut > MOST_CUT):
+    if scan_set.t1w and (not brain or brain.cut > _MOST_CUT):
         other = find_brain(load_volume(scan_set.t1w), threads=threads)
-        if other and other.cut <= MOST_CUT:
+        if other and other.cut <= _MOST_CUT:
             log.info("The brain was found in %s", scan_set.t1w.name)
             brain = other.carried(supplied.matrix("brain", scan_set.t1w, head), reference.grid)
     if scan_set.mask:
@@ -118,7 +130,7 @@ def _brain(
             "No brain was found, so all of the foreground is fitted and there are no brain "
             "regions. Give a mask with --derivatives, or pass --anatomy other."
         )
-    elif brain.cut > MOST_CUT:
+    elif brain.cut > _MOST_CUT:
         log.warning(
             "The brain mask cuts through tissue over %.0f %% of its surface. Look at it, and if "
             "it is wrong give your own with --derivatives.",
@@ -128,10 +140,9 @@ def _brain(
 
 
 def _users_mask(
-    path: Path, supplied: Supplied, outline: Volume, brain: Brain | None, source: Path
+    image: SuppliedImage, supplied: Supplied, outline: Volume, brain: Brain | None, source: Path
 ) -> Volume:
-    log.info("Using the mask %s", path.name)
-    fitted = outline.with_data(onto(supplied.mask("mask", path, outline), outline.grid).data >= 0.5)
+    path, fitted = image.path, supplied.mask(image, outline)
     if not (fitted.data & outline.data).any():
         raise DataError(
             f"{path}: covers no tissue of {source.name}. Give a mask in this subject's "

@@ -16,7 +16,7 @@ from ..outputs.derivatives.names import FIT_MASK
 from ..outputs.derivatives.writer import MapValues, Writer
 from .masking import Masks
 
-LEAST_SIMILARITY = 0.5
+_LEAST_SIMILARITY = 0.5  # the correlation with the template, below which registration has failed
 _LEAST_COVERAGE = 0.6  # of the brain, by the fitted voxels
 
 
@@ -24,18 +24,18 @@ _LEAST_COVERAGE = 0.6  # of the brain, by the fitted voxels
 class Placer:
     """Registers once to each template that is asked for.
 
-    It runs beside other work, so it keeps its warnings in `doubts` and logs none.
+    It runs beside other work, so it keeps its warnings in `warnings` and logs none.
     """
 
     masks: Masks
-    whiteness: np.ndarray  # per fitted voxel: rises from fluid through grey to white matter
+    r1: np.ndarray  # or R2, per fitted voxel: it rises from fluid through grey to white matter
     fluid_share: np.ndarray | None = None  # where the fit gives it
     similarities: dict[str, float] = field(default_factory=dict)
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     _warps: dict[object, Warp | None] = field(default_factory=dict)
 
     @property
-    def has_brain(self) -> bool:
+    def _has_brain(self) -> bool:
         brain = self.masks.outline.data
         return self.masks.is_brain and self.masks.fitted.data[brain].mean() >= _LEAST_COVERAGE
 
@@ -47,18 +47,18 @@ class Placer:
         return self._warps[key]
 
     def _register(self, template: Template | None, name: str) -> Warp | None:
-        masks, known = self.masks, np.clip(np.nan_to_num(self.whiteness, posinf=0), 0, None)
+        masks, known = self.masks, np.clip(np.nan_to_num(self.r1, posinf=0), 0, None)
         brain = masks.fitted.scattered(known.astype(np.float32))
         brain.data[~masks.outline.data] = 0
-        if masks.placement is None or not (self.has_brain and brain.data.any()):
-            self.doubts.append(
+        if masks.placement is None or not (self._has_brain and brain.data.any()):
+            self.warnings.append(
                 f"There are no maps or regions from {name}: a whole brain was not fitted."
             )
             return None
         warp = register(brain, masks.placement, _brain_of(template) if template else None)
         self.similarities[name] = warp.similarity
-        if warp.similarity < LEAST_SIMILARITY:
-            self.doubts.append(
+        if warp.similarity < _LEAST_SIMILARITY:
+            self.warnings.append(
                 f"Registration to {name} failed (correlation {warp.similarity:.2f}), so there are "
                 "no maps or regions from it. Check the mask, or give your own with --derivatives."
             )
@@ -78,7 +78,7 @@ def _brain_of(template: Template) -> Volume:
 def write_in_space(
     maps: Iterable[MapValues], placer: Placer, template: Template, writer: Writer
 ) -> bool:
-    """Returns whether the subject could be placed there."""
+    """Write maps and their mask on a template's grid. False if the subject cannot be placed."""
     if not (warp := placer.warp(template)):
         return False
     mask, grid = placer.masks.fitted, load_volume(template.t1).grid

@@ -21,8 +21,8 @@ from ..imaging.knee.labels import cartilage_names
 from ..imaging.regions import Regions
 from ..imaging.sampling import sample
 from ..imaging.volume import Volume, transformed
-from ..inputs.scans import Segmentation
-from ..inputs.signals import load_labels
+from ..inputs.scans import SuppliedImage
+from ..inputs.supplied.values import load_labels
 from ..inputs.templates import Atlas
 from ..outputs.derivatives.maps import TABULATED
 from ..outputs.derivatives.names import MAIN_SEGMENTATION, STATISTICS_COLUMNS
@@ -52,7 +52,7 @@ class NamedRegions:
 
 
 def find_segmentations(
-    supplied: Segmentation | None, atlases: tuple[Atlas, ...], placer: Placer
+    supplied: SuppliedImage | None, atlases: tuple[Atlas, ...], placer: Placer
 ) -> dict[str, NamedRegions]:
     """By the label of their seg- entity. There is always a main one."""
     masks = placer.masks
@@ -76,12 +76,12 @@ def find_segmentations(
 
 def _brain_regions(placer: Placer, warp: Warp, points: np.ndarray) -> Regions:
     mask, in_template = placer.masks.fitted, warp.to_template(points)
-    tissue = classify_tissue(mask, placer.whiteness, in_template, placer.fluid_share)
+    tissue = classify_tissue(mask, placer.r1, in_template, placer.fluid_share)
     regions = paper_regions(tissue, in_template)
     voxel = abs(np.linalg.det(warp.affine @ mask.affine)) / 1000
     if small := far_smaller(regions, voxel):
         shares = ", ".join(f"{name} ({100 * share:.0f} %)" for name, share in small.items())
-        placer.doubts.append(
+        placer.warnings.append(
             f"Far smaller than in the template: {shares}. Look at the mask and the regions, and if "
             "they are wrong give your own with --derivatives."
         )

@@ -59,7 +59,7 @@ def process(scan_set: ScanSet, root: Path, settings: Settings) -> None:
             with stage(f"Maps in {template.name}"):
                 if write_in_space(arms.template_maps(), placer, template, writer):
                     record["Spaces"].append(template.space)
-        for message in placer.doubts:
+        for message in placer.warnings:
             log.warning(message)
     writer.record(
         record | {"TemplateSimilarity": placer.similarities, "Warnings": warnings.messages}
@@ -146,7 +146,7 @@ class _Arms:
             table = regional.statistics(each.regions.members(), measured)
             writer.table(f"seg-{label}_stats", table, STATISTICS_COLUMNS)
         main = found[MAIN_SEGMENTATION].regions
-        placer.doubts += region_warnings(regional.main_regions(main), measured)
+        placer.warnings += region_warnings(regional.main_regions(main), measured)
         for label in main.overlays:
             write_labels(label, main.overlay(label), f"rows of seg-{MAIN_SEGMENTATION}_stats.tsv")
         if main.profiles:

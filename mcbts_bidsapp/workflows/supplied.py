@@ -1,4 +1,4 @@
-"""The user's own mask, labels and lesions, placed on a scan."""
+"""The user's own mask, labels, lesions and B1+ map, placed on a scan."""
 
 import logging
 from dataclasses import dataclass, field
@@ -6,95 +6,112 @@ from pathlib import Path
 
 import numpy as np
 
-from ..anatomies import ANATOMIES
-from ..formats.images import load_volume, read_grid
+from ..anatomies import Anatomy
+from ..formats.images import load_volume
 from ..imaging.brain.lesions import Lesions
 from ..imaging.knee.regions import divide_cartilage
 from ..imaging.regions import Regions
 from ..imaging.registration.rigid import can_register, register_other_scan
-from ..imaging.sampling import sample
-from ..imaging.volume import Volume
-from ..inputs.scans import ScanSet
-from ..inputs.signals import load_labels
-from ..inputs.supplied.freesurfer import names_for
+from ..imaging.sampling import coverage, onto, sample
+from ..imaging.volume import Grid, Volume
+from ..inputs.scans import ScanSet, SuppliedImage
+from ..inputs.supplied.values import load_b1_map, load_labels, load_mask, names_of
 
 log = logging.getLogger(__name__)
+
+_UNDECIDED = (0.01, 0.99)  # of a blurred mask: between these, a voxel lies near its edge
 
 
 @dataclass
 class Supplied:
-    """What was drawn on another image follows that image's registration to the reference."""
+    """Places each image by its header, or by the registration of the image it was drawn on.
+
+    Wherever a method takes an `outline`, that is the mask within which registration looks.
+    """
 
     scan_set: ScanSet
     reference: Volume
-    registered: list[str] = field(default_factory=list)  # what has followed one
+    registered: list[str] = field(default_factory=list)  # what has followed a registration
     _matrices: dict[Path, np.ndarray | None] = field(default_factory=dict)
 
-    def matrix(self, what: str, image: Path, within: Volume) -> np.ndarray:
-        """From the reference to that image."""
+    def matrix(self, what: str, image: Path, outline: Volume) -> np.ndarray:
+        """The 4×4 matrix from the reference's points to another image's; identity if it fails."""
         if image not in self._matrices:
-            self._matrices[image] = self._register(image, within)
+            self._matrices[image] = self._register(image, outline)
         if (matrix := self._matrices[image]) is None:
             return np.eye(4)
         self.registered.append(what)
         return matrix
 
-    def mask(self, what: str, path: Path, outline: Volume) -> Volume:
-        """Binary, on its own grid."""
-        given = load_volume(path)
-        known = np.nan_to_num(given.data, posinf=0, neginf=0)
-        binary = given.with_data(known > (0.5 if 0.5 < known.max() <= 1.001 else 0))
-        labels = self.scan_set.segmentation
-        if not given.grid.matches(self.reference.grid):
-            for image in (labels.drawn_on if labels else None, self.scan_set.t1w):
-                if image and read_grid(image).matches(given.grid):
-                    return binary.moved_back(self.matrix(what, image, outline))
-        return binary
+    def _placed(self, what: str, image: SuppliedImage, values: Volume, outline: Volume) -> Volume:
+        """The image's values, on their own voxels, with an affine to the reference's points."""
+        log.info("Using %s, placed %s", image.path.name, image.placement)
+        if not image.drawn_on:
+            return values
+        return values.moved_back(self.matrix(what, image.drawn_on, outline))
+
+    def mask(self, image: SuppliedImage, outline: Volume) -> Volume:
+        """The reference's voxels of which the user's mask fills at least half."""
+        return _half_filled(self._placed("mask", image, load_mask(image), outline), outline.grid)
+
+    def b1(self, outline: Volume) -> Volume | None:
+        """The B1+ map, relative to nominal, on its own voxels."""
+        image = self.scan_set.bts.b1_map if self.scan_set.bts else None
+        return self._placed("b1", image, load_b1_map(image), outline) if image else None
 
     def lesions(self, fitted: Volume, outline: Volume) -> Lesions | None:
-        if not (path := self.scan_set.lesions):
+        """The lesions and their rim among the fitted voxels."""
+        if not (image := self.scan_set.lesions):
             return None
-        drawn = self.mask("lesions", path, outline)
+        drawn = self._placed("lesions", image, load_mask(image, of_lesions=True), outline)
         lesions = Lesions.on(fitted, drawn)
         if drawn.data.any() and not lesions.whole.any():
             log.warning(
                 "%s fills no fitted voxel, so the lesions have no values. They are smaller than "
                 "the voxels, or lie elsewhere.",
-                path.name,
+                image.path.name,
             )
         return lesions
 
-    def regions(self, fitted: Volume, outline: Volume, anatomy: str) -> Regions | None:
-        if not (given := self.scan_set.segmentation):
+    def regions(self, fitted: Volume, outline: Volume, anatomy: Anatomy) -> Regions | None:
+        """The labels of the fitted voxels; in cartilage, with its parts and layers."""
+        if not (image := self.scan_set.segmentation):
             return None
-        labels = load_labels(given.path)
-        if given.drawn_on:
-            labels = labels.moved_back(self.matrix("segmentation", given.drawn_on, outline))
-        regions = regions_of(labels, given.names, fitted.grid.points(fitted.data))
+        labels = self._placed("segmentation", image, load_labels(image.path), outline)
+        regions = regions_of(labels, image.names, fitted.grid.points(fitted.data))
         if not regions.labels.any():
-            log.warning("%s labels no fitted voxel. Check its coordinates.", given.path.name)
+            log.warning("%s labels no fitted voxel. Check its coordinates.", image.path.name)
             return None
-        if ANATOMIES[anatomy].has_cartilage:
-            regions, doubts = divide_cartilage(regions, labels, fitted, self.scan_set.side)
-            for message in doubts:
+        if anatomy.has_cartilage:
+            regions, warnings = divide_cartilage(regions, labels, fitted, self.scan_set.side)
+            for message in warnings:
                 log.warning(message)
         return regions
 
-    def _register(self, path: Path, within: Volume) -> np.ndarray | None:
+    def _register(self, path: Path, outline: Volume) -> np.ndarray | None:
         image, matrix = load_volume(path), None
         if can_register(image.grid) and can_register(self.reference.grid):
-            matrix = register_other_scan(self.reference, image, within)
+            matrix = register_other_scan(self.reference, image, outline)
         if matrix is None:
             log.warning(
                 "%s could not be registered to the scan, so what was drawn on it lies where its "
-                "header says. Look at the regions.",
+                "header says. Look at the mask and the regions.",
                 path.name,
             )
         return matrix
 
 
+def _half_filled(mask: Volume, grid: Grid) -> Volume:
+    """Blurring alone would wear away thin structures, so voxels near the edge are looked into."""
+    blurred = onto(mask, grid).data
+    filled, near_edge = (
+        blurred >= _UNDECIDED[1],
+        (blurred > _UNDECIDED[0]) & (blurred < _UNDECIDED[1]),
+    )
+    filled[near_edge] = coverage(mask, grid, grid.points(near_edge)) >= 0.5
+    return Volume(filled, grid.affine)
+
+
 def regions_of(image: Volume, names: dict[int, str] | None, points: np.ndarray) -> Regions:
-    present = np.unique(image.data[image.data > 0]).tolist()
-    names = names or names_for(present)
-    named = {label: names.get(label, f"label-{label}") for label in present}
-    return Regions(sample(image, points, order=0), named)
+    """A label image's regions at points in mm, of shape (count, 3)."""
+    return Regions(sample(image, points, order=0), names_of(image, names))

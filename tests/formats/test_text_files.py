@@ -9,7 +9,7 @@ from mcbts_bidsapp.formats.tables import read_own_table, write_table
 from mcbts_bidsapp.inputs.bids.layout import read_filters
 from mcbts_bidsapp.inputs.settings.priors_file import read_priors
 from mcbts_bidsapp.inputs.settings.protocol_file import format_protocol, read_protocol
-from mcbts_bidsapp.inputs.supplied.user_files import read_label_names
+from mcbts_bidsapp.inputs.supplied.values import read_label_names
 
 READERS = {
     "priors": lambda path: dict(read_priors(str(path)).parameters),

@@ -7,7 +7,7 @@ from scipy import fft, ndimage
 
 from mcbts_bidsapp.formats.images import load_volume
 from mcbts_bidsapp.imaging.volume import bounding_box
-from mcbts_bidsapp.inputs.supplied.user_files import read_label_names
+from mcbts_bidsapp.inputs.supplied.values import read_label_names
 from mcbts_bidsapp.physics.published import KNEE_REGIONS
 from mcbts_bidsapp.studies.phantom.anatomy import BONE, FAT, FLUID, MUSCLE
 

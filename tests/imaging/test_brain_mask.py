@@ -9,7 +9,7 @@ from mcbts_bidsapp.formats.images import load_volume
 from mcbts_bidsapp.imaging.brain import mask as brain_mask
 from mcbts_bidsapp.imaging.brain.mask import find_brain
 from mcbts_bidsapp.imaging.volume import Grid, Volume, transformed
-from mcbts_bidsapp.inputs.scans import Entities, ScanSet
+from mcbts_bidsapp.inputs.scans import Entities, ScanSet, SuppliedImage
 from mcbts_bidsapp.studies.phantom.brain import brain_anatomy
 from mcbts_bidsapp.studies.phantom.subject import rigid_move
 from mcbts_bidsapp.workflows.masking import choose_masks
@@ -118,7 +118,7 @@ def test_a_users_mask_that_misses_part_of_the_brain_is_told(frail, tmp_path, cap
     contrasts, tissue, _ = frail
     mask = ndimage.binary_dilation(tissue) & (np.arange(72) < rows)[:, None]
     save(tmp_path / "mask.nii", mask.astype(np.uint8), GRID.affine)
-    scan_set = replace(NO_FILES, mask=tmp_path / "mask.nii")
+    scan_set = replace(NO_FILES, mask=SuppliedImage(tmp_path / "mask.nii"))
     choose_masks(contrasts[1][1], "brain", scan_set, None, contrasts)
     assert ("of what looks like brain" in caplog.text) == told
 

@@ -4,6 +4,9 @@ import shutil
 import numpy as np
 import pytest
 
+from mcbts_bidsapp.inputs.bids.layout import Selection
+from mcbts_bidsapp.inputs.discovery import find_scan_sets
+from mcbts_bidsapp.inputs.verification import verified
 from tests.helpers import Dataset, save
 
 
@@ -35,3 +38,17 @@ def small_original(tmp_path_factory):
 @pytest.fixture
 def small(small_original, tmp_path):
     return Dataset(shutil.copytree(small_original, tmp_path / "bids"))
+
+
+@pytest.fixture
+def own(tmp_path):
+    return tmp_path / "own"
+
+
+@pytest.fixture
+def find(small, own):
+    def only_scan_set(**names):
+        (scan_set,) = find_scan_sets(small.root, "01", Selection(**names), derivatives=[own])
+        return verified(scan_set)
+
+    return only_scan_set

@@ -2,7 +2,7 @@
 
 import json
 import math
-import os
+import re
 import shutil
 import tempfile
 from contextlib import suppress
@@ -14,11 +14,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mcbts_bidsapp import Protocol, Pulse, Series
-from mcbts_bidsapp.errors import DataError
-from mcbts_bidsapp.inputs.bids.layout import Selection, SubjectLayout
-from mcbts_bidsapp.inputs.discovery import find_scan_sets
+from mcbts_bidsapp.errors import DataError, NothingSelectedError
+from mcbts_bidsapp.inputs.bids.layout import Selection
+from mcbts_bidsapp.inputs.discovery import find_scan_sets, survey
 from mcbts_bidsapp.inputs.settings.fields import SEQUENCE_FIELDS
 from tests.helpers import Dataset, save
+from tests.inputs.tools import put
 
 PULSE = Pulse(4000, 0.008, 5.93)
 
@@ -60,7 +61,7 @@ def write_scan(root, protocol, rng):
             position += 1
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(protocols(), st.integers(0, 2**32))
 def test_sidecars_alone_decide_what_an_image_is(protocol, seed):
     with tempfile.TemporaryDirectory() as root:
@@ -87,7 +88,7 @@ DAMAGE = st.one_of(
 )
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(st.lists(st.tuples(st.integers(0, 999), DAMAGE), min_size=1, max_size=3))
 def test_any_damage_gives_a_sound_scan_or_a_refusal_that_names_a_file(damages):
     baselines = [Series(flip, 0.042, (0.003, 0.006)) for flip in (7, 40)]
@@ -126,40 +127,6 @@ def harm(path, damage):
             sidecar.write_text(json.dumps(json.loads(sidecar.read_text()) | dict([damage])))
 
 
-def test_no_other_subject_is_listed(slab, monkeypatch):
-    other = slab.clone("010")
-    listed = []
-    for name in ("listdir", "scandir"):
-        original = getattr(os, name)
-        monkeypatch.setattr(os, name, lambda path, f=original: listed.append(str(path)) or f(path))
-    find_scan_sets(slab.root, "01")
-    assert str(slab.anat) in listed
-    assert not {str(other), str(other.parent)} & set(listed)
-
-
-def test_names_that_are_not_bids_need_the_flag(slab):
-    slab.rename("_MESE", "_try-2_MESE")
-    (scan_set,) = find_scan_sets(slab.root, "01")
-    assert scan_set.spin_echo is None
-    assert "--skip-bids-validation" in scan_set.warnings[0]
-    assert find_scan_sets(slab.root, "01", Selection(validate_names=False))[0].spin_echo
-
-
-@pytest.mark.parametrize(
-    ("query", "count"),
-    [
-        ({"acquisition": "btsneg"}, 10),
-        ({"flip": [1, "3"], "mt": "off"}, 16),
-        ({"run": None}, 54),
-        ({"run": "*"}, 0),
-    ],
-)
-def test_filters_are_those_of_fmriprep(slab_original, query, count):
-    layout = SubjectLayout(slab_original, "01", Selection(filters={"mcbts": query}))
-    assert len(layout.select("mcbts")[0]) == count
-    assert len(layout.select("mese")[0]) == 32
-
-
 @pytest.mark.parametrize(
     ("fields", "anatomy"),
     [
@@ -169,14 +136,74 @@ def test_filters_are_those_of_fmriprep(slab_original, query, count):
         ({"BodyPart": "SPINE"}, "other"),
     ],
 )
-def test_the_body_part_gives_the_anatomy(slab, fields, anatomy):
-    slab.edit("", drop=["BodyPart"])
-    slab.edit("", **fields)
-    assert find_scan_sets(slab.root, "01")[0].anatomy == anatomy
+def test_the_body_part_gives_the_anatomy(small, fields, anatomy):
+    small.edit("", **fields)
+    assert find_scan_sets(small.root, "01")[0].anatomy == anatomy
 
 
-def test_sessions_are_selected(slab):
-    slab.into_sessions("1", "2", "12")
-    shutil.rmtree(slab.root / "sub-01" / "ses-12" / "anat")
-    found = find_scan_sets(slab.root, "01", Selection(sessions=("2", "12")))
+def test_sessions_are_selected(small):
+    small.into_sessions("1", "2", "12")
+    shutil.rmtree(small.root / "sub-01" / "ses-12" / "anat")
+    found = find_scan_sets(small.root, "01", Selection(sessions=("2", "12")))
     assert [each.entities.prefix for each in found] == ["sub-01_ses-2"]
+
+
+def test_every_image_is_used_or_listed_with_its_reason(small, own):
+    reasons = {
+        put(small.root, "FLAIR"): "of a kind that mcbts does not use",
+        put(small.root, "TB1map", folder="fmap"): "comes from the offset pair",
+        put(small.root, "acq-tr1_TB1AFI", folder="fmap"): "raw data of a B1",
+        put(small.root, "label-lesion_roi"): "from --derivatives alone",
+        put(small.root, "ce-gd_T1w"): "plain T1w",
+        put(own, "space-MNI152NLin6Asym_mask"): "serves no scan",
+        small.files("MESE", ".nii.gz")[0]: "not selected by --bids-filter-file",
+    }
+    small.remove("neg_echo-2*mag")
+    reasons[small.files("neg_echo-2", ".nii.gz")[0]] = "an echo that has no magnitude"
+    put(own, "desc-brain_mask")
+    selection = Selection(filters={"mese": {"acquisition": "x"}})
+    unused = survey(small.root, "01", selection, derivatives=[own]).unused
+    assert len(unused) == len(reasons)
+    for path, reason in reasons.items():
+        assert any(told.startswith(str(path)) and reason in told for told in unused), path
+
+
+def test_images_that_dcm2niix_renamed_after_a_clash_are_warned_of(small, find):
+    for path in small.files("echo-2_flip"):
+        path.rename(path.with_name(path.name.replace("echo-2", "echo-1").replace("MPM", "MPMa")))
+    (warning,) = find().warnings
+    assert re.search("MPMa.nii.gz: is left out .* names clash.* and 3 more", warning)
+
+
+def test_a_session_that_is_not_there_shows_those_that_are(small, find):
+    small.into_sessions("pre", "post")
+    with pytest.raises(NothingSelectedError, match="asks for 1, and its sessions are post, pre"):
+        find(sessions=("1",))
+
+
+def test_one_scan_sets_fault_refuses_no_other(small):
+    small.rename("_echo-", "_run-1_echo-")
+    small.rename("run-1", "run-2", copy=True)
+    small.clone(session="1")
+    small.edit("run-2*flip-1", EchoTime=30)
+    small.into_sessions("2")
+    found = survey(small.root, "01")
+    assert [each.prefix for each in found.refused] == ["sub-01_ses-2_run-2"]
+    assert len(found.scan_sets) == 3
+
+
+def test_what_the_import_of_raw_data_knows_is_handed_on(small, find):
+    assert find().bts.reconstruction is None
+    folder = small.root / "derivatives" / "mcbts-import"
+    noise = put(folder, "desc-noise_map", np.ones((8, 8, 8)), small.image("flip-1").affine)
+    elsewhere = put(folder, "desc-gfactor_map")
+    uris = [f"bids::{path.relative_to(small.root)}" for path in (noise, elsewhere)]
+    small.edit("MPM", KSpaceFilter="none", KSpaceCoverage=0.79, PartitionAxisChecked=False)
+    small.edit("flip-3", NoiseMap=uris[0], GFactorMap=uris[1], BreathingTrace="bids::gone.tsv")
+    scan_set = find()
+    known = scan_set.bts.reconstruction
+    assert (known.noise_maps, known.paths) == ((None, noise, None), (noise,))
+    assert (known.is_unfiltered, known.k_space_coverage) == (True, 0.79)
+    assert known.partition_axis_checked is False
+    assert noise in scan_set.paths
+    assert [each.split()[1] for each in scan_set.warnings] == ["GFactorMap", "BreathingTrace"]

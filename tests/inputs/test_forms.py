@@ -14,7 +14,7 @@ import pytest
 from mcbts_bidsapp.formats.images import reoriented
 from mcbts_bidsapp.inputs.discovery import find_scan_sets
 from mcbts_bidsapp.inputs.settings.protocol_file import read_protocol_values
-from mcbts_bidsapp.inputs.signals import load_magnitudes, load_pair_phases
+from mcbts_bidsapp.inputs.signals import load_magnitudes, load_phases
 from mcbts_bidsapp.inputs.verification import verified
 from tests.helpers import save
 
@@ -33,8 +33,8 @@ def as_read(scan_set, like=None):
     trains = {}
     for files in scan.series + scan.opposites:
         trains[files.series, "magnitude"] = load_magnitudes(files.echoes, grid)
-    sides = (scan.pair.fitted, scan.pair.opposite)
-    for files, phase in zip(sides, load_pair_phases(scan.pair, grid), strict=True):
+    for files in (scan.pair.fitted, scan.pair.opposite):
+        phase = load_phases(files, grid)
         trains[files.series, "phase"] = phase.with_data(np.exp(1j * phase.data))
     read = {
         (repr(replace(series, echo_times=(0.02,))), part, time): volume.data[..., echo]
@@ -177,6 +177,12 @@ def uncompressed(slab):
     for path in slab.files("flip-2", ".nii.gz") + slab.files("MESE", ".nii.gz"):
         nib.load(path).to_filename(path.with_suffix(""))
         path.unlink()
+
+
+@form
+def extensions_in_capitals(slab):
+    slab.rename(".nii.gz", ".NII.GZ", "flip-2*.nii.gz")
+    slab.rename(".json", ".JSON", "echo-1_flip-2*.json")
 
 
 @form

@@ -64,6 +64,16 @@ def one_echo_time_throughout(slab):
     slab.edit("flip-3_mt-off", EchoTime=0.00325)
 
 
+@refusal("MPM.json", "EchoTime is 0.00325 in every echo", "Write each")
+def the_first_echo_time_in_every_sidecar(slab):
+    slab.edit("MPM", EchoTime=0.00325)
+
+
+@refusal("mt-on", "EchoTime", "inside the pulse", "Correct")
+def the_baselines_echo_times_in_the_pulsed_series(slab):
+    slab.edit("mt-on", lambda content: {"EchoTime": content["EchoTime"] - 0.008})
+
+
 @refusal(ONE, "EchoTime", "inside the pulse", "Correct")
 def echo_inside_the_pulse(slab):
     slab.edit(ONE, EchoTime=0.006)

@@ -153,7 +153,7 @@ def test_a_segmentations_image_and_names_count(plan, unfitted):
     labels, image = unfitted.raw("sub-02*.nii")[:2]
 
     def labelled(**given):
-        return plan(lambda each: replace(each, segmentation=scans.Segmentation(labels, **given)))
+        return plan(lambda each: replace(each, segmentation=scans.SuppliedImage(labels, **given)))
 
     plain, named, drawn = labelled(), labelled(names={1: "one"}), labelled(drawn_on=image)
     assert len({each.fingerprint["MCBTS"] for each in (plain, named, drawn)}) == 3

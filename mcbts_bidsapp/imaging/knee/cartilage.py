@@ -21,13 +21,13 @@ _FACING = 0.35  # a cosine: a face that turns less towards the bone, or away, is
 _TOWARDS_BONE = {"tibia": (0.0, 0.0, -1.0), "patella": (0.0, 1.0, 0.0)}
 
 
-def depth_bins(labels: Volume, kinds: dict[int, Structure], mask: Volume) -> np.ndarray:
-    """Each masked voxel's bin. UNKNOWN unless it lies wholly in cartilage that it can resolve."""
+def depth_bins(labels: Volume, structures: dict[int, Structure], mask: Volume) -> np.ndarray:
+    """Each masked voxel's index in DEPTHS; UNKNOWN unless wholly in cartilage that it resolves."""
     bins = np.full(np.count_nonzero(mask.data), UNKNOWN)
     points = mask.grid.points(mask.data)
     own = sample(labels, points, order=0)
     plates: dict[str | int, list[int]] = {}
-    for label, each in kinds.items():
+    for label, each in structures.items():
         if each.kind == "cartilage":  # where two labels on one bone meet, there is no surface
             plates.setdefault(each.bone or label, []).append(label)
     for bone, members in plates.items():
@@ -35,7 +35,7 @@ def depth_bins(labels: Volume, kinds: dict[int, Structure], mask: Volume) -> np.
             continue
         bones = [
             label
-            for label, each in kinds.items()
+            for label, each in structures.items()
             if each.kind == "bone" and (each.bone == bone or isinstance(bone, int))
         ]
         depth = _depth(labels, members, bones, str(bone), points[rows], mask.grid)

@@ -25,13 +25,15 @@ _ABBREVIATIONS = {
 
 @dataclass(frozen=True)
 class Structure:
+    """What a label is."""
+
     kind: str  # cartilage, bone or other
     bone: str | None  # that it is, or lies on
     side: str | None  # medial or lateral
 
 
 def structures(names: Iterable[str]) -> dict[str, Structure]:
-    """`patella` alone is its cartilage, as in the paper, but not beside that or the `femur`."""
+    """What each name means. `patella` is cartilage, unless beside that or the `femur`."""
     found = {name: _read(name) for name in names}
     if (
         any(each.bone == "patella" and each.kind == "cartilage" for each in found.values())
@@ -43,6 +45,7 @@ def structures(names: Iterable[str]) -> dict[str, Structure]:
 
 
 def cartilage_names(names: Iterable[str]) -> list[str]:
+    """Those of the names that mean cartilage."""
     return [name for name, each in structures(names).items() if each.kind == "cartilage"]
 
 

@@ -9,7 +9,12 @@ from ..volume import Volume
 from .cartilage import LAYERS, UNKNOWN, depth_bins
 from .labels import PARTS, covered_by_parts, structures
 
-_FEWEST, _SOUND_SHARE = 5, 0.05  # of a plate's voxels, in each layer
+_FEWEST = 5  # voxels in a layer, for its mean to be worth giving
+_SOUND_SHARE = 0.05  # of a plate's voxels in each layer; fewer are those that lie by chance
+_WIDEST_KNEE = 130.0  # mm of cartilage from side to side; an adult's is 70 to 100
+_BETWEEN_KNEES = 15.0  # mm without cartilage, at least
+_BEHIND = 40  # percent of the femur's cartilage lies so far back that the notch parts it
+_CLEAR_GAP = 1.75  # times as wide as any other, such as the steps between slices
 _OUTWARDS = {"right": 1.0, "left": -1.0}  # the lateral direction, along x
 
 
@@ -27,9 +32,25 @@ class _Notch:
 def divide_cartilage(
     regions: Regions, labels: Volume, mask: Volume, side: str | None
 ) -> tuple[Regions, list[str]]:
-    """The regions with their parts and layers, and what the user should be told."""
+    """The regions of a mask's voxels with the cartilage's parts and layers, and any warnings.
+
+    `labels` is the whole segmentation, and `side` is left or right, if a sidecar says which knee.
+    """
     meaning = structures(regions.names.values())
-    kinds = {label: meaning[name] for label, name in regions.names.items()}
+    by_label = {label: meaning[name] for label, name in regions.names.items()}
+    points, warnings = mask.grid.points(mask.data), list[str]()
+    cartilage = [label for label, each in by_label.items() if each.kind == "cartilage"]
+    if (middle := _between_knees(labels, cartilage)) is not None:
+        sides = np.where(points[:, 0] > middle, "right", "left")
+        scanned = set(sides[np.isin(regions.labels, cartilage)].tolist())
+        if not (side := scanned.pop() if len(scanned) == 1 else side):
+            return regions, [
+                "The labels cover two knees, and nothing says which is meant. A label that is in "
+                "both pools them, and there are no parts or layers. Give Laterality in a sidecar."
+            ]
+        warnings.append(f"The labels cover two knees, and only the {side} one is in the regions.")
+        regions = replace(regions, labels=regions.labels * (sides == side))
+        labels = _on_side(labels, middle, side)
     plates = {
         name: regions.holds(name) for name, each in meaning.items() if each.kind == "cartilage"
     }
@@ -38,10 +59,10 @@ def divide_cartilage(
             "No label is named as cartilage, so there are no layers. Name them in the dseg's TSV, "
             "as femoral_cartilage, tibial_cartilage and patellar_cartilage."
         ]
-    parts, doubts = _parts(regions, labels, mask.grid.points(mask.data), side)
+    parts = _parts(regions, labels, points, side, warnings)
     plates |= parts
 
-    bins, layers = depth_bins(labels, kinds, mask), dict[str, np.ndarray]()
+    bins, layers = depth_bins(labels, by_label, mask), dict[str, np.ndarray]()
     coarse, marginal = list[str](), list[str]()
     for name, plate in plates.items():
         own = {f"{name}_{layer}": plate & np.isin(bins, at) for layer, at in LAYERS.items()}
@@ -51,12 +72,12 @@ def divide_cartilage(
             (coarse if fewest < _FEWEST else marginal).append(name)
     size = " × ".join(f"{length:.2g}" for length in mask.grid.voxel_size)
     if coarse:
-        doubts.append(
+        warnings.append(
             f"There are no layers or depth profiles of {', '.join(coarse)}: voxels of {size} mm "
             "are too coarse, or its bone is not known."
         )
     if marginal:
-        doubts.append(
+        warnings.append(
             f"Voxels of {size} mm are almost too coarse for depth in {', '.join(marginal)}. Few "
             "lie within a layer, and marrow and fluid nearby can pass for a change with depth."
         )
@@ -69,17 +90,42 @@ def divide_cartilage(
         unions=regions.unions | parts | layers,
         overlays={name: list(each) for name, each in (("parts", parts), ("layers", drawn)) if each},
         profiles={name: np.where(plate, bins, UNKNOWN) for name, plate in profiled.items()},
-    ), doubts
+    ), warnings
+
+
+def _thinned(labels: Volume) -> tuple[np.ndarray, np.ndarray]:
+    """The labels about every millimetre, and their places."""
+    step = np.maximum(1.0 // labels.grid.voxel_size, 1).astype(int)
+    thinned = Volume(labels.data[:: step[0], :: step[1], :: step[2]], labels.affine * [*step, 1])
+    return thinned.data[thinned.data > 0], thinned.grid.points(thinned.data > 0)
+
+
+def _between_knees(labels: Volume, cartilage: list[int]) -> float | None:
+    """The x in mm that parts two knees' cartilage, or None if it is of one knee."""
+    drawn, places = _thinned(labels)
+    if not len(across := places[np.isin(drawn, cartilage), 0]):
+        return None
+    marks = np.percentile(across, np.arange(2, 99))  # so that stray voxels are no knee
+    widths = np.diff(marks)
+    if np.ptp(marks) < _WIDEST_KNEE or widths.max() < _BETWEEN_KNEES:
+        return None
+    # Each knee may have a gap of its own, between the tibia's plateaus.
+    middles = (marks[:-1] + widths / 2)[widths >= _BETWEEN_KNEES]
+    return float(middles[np.abs(middles - (marks[0] + marks[-1]) / 2).argmin()])
+
+
+def _on_side(labels: Volume, middle: float, side: str) -> Volume:
+    drawn = labels.with_data(labels.data > 0)
+    is_kept = _OUTWARDS[side] * (drawn.grid.points(drawn.data)[:, 0] - middle) > 0
+    return drawn.scattered(labels.data[drawn.data] * is_kept)
 
 
 def _parts(
-    regions: Regions, labels: Volume, points: np.ndarray, side: str | None
-) -> tuple[dict[str, np.ndarray], list[str]]:
+    regions: Regions, labels: Volume, points: np.ndarray, side: str | None, warnings: list[str]
+) -> dict[str, np.ndarray]:
     """The shapes are those of the whole segmentation, however little of it was scanned."""
     meaning = structures(regions.names.values())
-    step = np.maximum(1.0 // labels.grid.voxel_size, 1).astype(int)  # about a millimetre
-    thinned = Volume(labels.data[:: step[0], :: step[1], :: step[2]], labels.affine * [*step, 1])
-    drawn, places = thinned.data[thinned.data > 0], thinned.grid.points(thinned.data > 0)
+    drawn, places = _thinned(labels)
 
     def numbers(**wanted: str | None) -> list[int]:
         return [
@@ -98,12 +144,11 @@ def _parts(
         f"{each}_tibial_plateau": holds(bone="tibia", side=each) for each in ("medial", "lateral")
     }
     femur, tibia = (cloud(kind="cartilage", bone=bone, side=None) for bone in PARTS)
-    doubts: list[str] = []
     if len(femur) or len(tibia):
         notch = _find_notch(femur)
         lateral = np.vstack([cloud(side="lateral"), cloud(bone="fibula")])
         medial = np.vstack([cloud(side="medial"), tibia])
-        outwards = _outwards(side, lateral, medial, femur, notch, doubts)
+        outwards = _outwards(side, lateral, medial, femur, notch, warnings)
         if notch:
             across, forwards = notch.frame(points).T
             whole = holds(bone="femur", side=None)
@@ -120,13 +165,11 @@ def _parts(
             for bone, whole in zip(PARTS, (femur, tibia), strict=True)
             if len(whole) and not any(parts.get(name, np.False_).any() for name in PARTS[bone])
         ]:
-            doubts.append(
+            warnings.append(
                 f"The cartilage of the {' and '.join(undivided)} is not divided into parts. That "
                 "needs both of its sides, and Laterality in a sidecar. Or label the parts yourself."
             )
-    return {
-        name: part for name, part in parts.items() if part.any() and name not in meaning
-    }, doubts
+    return {name: part for name, part in parts.items() if part.any() and name not in meaning}
 
 
 def _outwards(
@@ -135,14 +178,14 @@ def _outwards(
     medial: np.ndarray,
     femur: np.ndarray,
     notch: _Notch | None,
-    doubts: list[str],
+    warnings: list[str],
 ) -> float:
     """The lateral direction along x: by the labels, the sidecar or the shape. 0 if unknown."""
     stated = _OUTWARDS.get(side or "", 0.0)
     if len(lateral) and len(medial):
         found = float(np.sign(lateral[:, 0].mean() - medial[:, 0].mean()))
         if stated and stated != found:
-            doubts.append(
+            warnings.append(
                 f"A sidecar says that this is a {side} knee, but the labels lie as in the other. "
                 "The labels are followed. Check that neither image is mirrored."
             )
@@ -151,7 +194,7 @@ def _outwards(
         return stated
     across, forwards = notch.frame(femur).T
     found = 1.0 if across[forwards > np.percentile(forwards, 95)].mean() > 0 else -1.0
-    doubts.append(
+    warnings.append(
         f"Nothing says which knee this is. It is taken for a {'right' if found > 0 else 'left'} "
         "one, whose trochlea stands out further on that side. Give Laterality in a sidecar."
     )
@@ -162,11 +205,10 @@ def _find_notch(femur: np.ndarray) -> _Notch | None:
     if not len(femur):
         return None
     axes = np.eye(3)[:2]
-    for _ in range(
-        2
-    ):  # the line that touches both condyles from behind shows how the knee is turned
+    # The line that touches both condyles from behind shows how the knee is turned.
+    for _ in range(2):
         across, forwards = (femur @ axes.T).T
-        behind = forwards < np.percentile(forwards, 40)
+        behind = forwards < np.percentile(forwards, _BEHIND)
         if (middle := _gap(across[behind])) is None:
             return None
         left, right = (
@@ -176,7 +218,7 @@ def _find_notch(femur: np.ndarray) -> _Notch | None:
         x, y, _ = (right - left) / np.linalg.norm((right - left)[:2])
         axes = np.array([[x, y, 0], [-y, x, 0]])
     across, forwards = (femur @ axes.T).T
-    middle = _gap(across[forwards < np.percentile(forwards, 40)])
+    middle = _gap(across[forwards < np.percentile(forwards, _BEHIND)])
     if middle is None or not (line := np.abs(across - middle) < 0.04 * np.ptp(across)).any():
         return None
     return _Notch(np.array([middle, np.percentile(forwards[line], 2)]) @ axes, axes)
@@ -190,7 +232,6 @@ def _gap(positions: np.ndarray) -> float | None:
     marks = np.percentile(positions, np.arange(20, 80.1, 0.5))
     widths = marks[2:] - marks[:-2]
     widest = int(widths.argmax())
-    # The steps between slices are gaps too, but all alike.
-    if widths[widest] <= 1.75 * widths[np.abs(np.arange(len(widths)) - widest) > 3].max():
+    if widths[widest] <= _CLEAR_GAP * widths[np.abs(np.arange(len(widths)) - widest) > 3].max():
         return None
     return float(marks[widest] + widths[widest] / 2)

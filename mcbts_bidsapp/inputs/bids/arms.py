@@ -69,6 +69,7 @@ def bts_arms(
     for record in records:
         settle_part(record)
         settle_pulse_state(record)
+    check_echo_times_differ(records)  # first, since MC BTS is known by its echo times
     for run in grouped(records, lambda record: record.run).values():
         scans, unrelated = separate_scans(run, bool(protocol and protocol.is_ordinary))
         others = [record for group in unrelated for record in group]
@@ -83,7 +84,6 @@ def bts_arms(
         for scan in scans:
             supplied = supply(scan, protocol) if protocol and scan in (served or scans) else []
             snap_rounding(scan)
-            check_echo_times_differ(scan)
             arms += [_bts_arm(part, protocol, supplied) for part in split_repeats(scan)]
     return arms
 

@@ -1,9 +1,13 @@
 """From the images of one gradient-echo scan to its checked protocol and offset pair."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 
+from ...errors import DataError
 from ...estimation.qmt.three_pool import MAX_POINTS
+from ...formats.images import lies_on, read_grid
 from ...imaging.volume import Grid
 from ...physics.protocol import (
     DEFAULT_EXCITATION_DURATION,
@@ -13,8 +17,9 @@ from ...physics.protocol import (
     Protocol,
     Series,
 )
+from ..headers import flag, number, words
 from ..problems import Problems
-from ..scans import BtsScan, Echo, OffsetPair, SeriesFiles
+from ..scans import BtsScan, Echo, OffsetPair, Reconstruction, SeriesFiles
 from ..settings.protocol_file import ENOUGH_SERIES, series_from
 from .grouping import is_delayed, says_before, series_key
 from .records import ImageRecord, check_grids_match, gather_echoes, grouped, pulsed
@@ -50,6 +55,46 @@ def assemble_bts(
         opposites=tuple(opposites),
         field_strength=_field_strength(records, warnings),
         assumptions=_assumptions(records),
+        reconstruction=_reconstruction(fitted, records, warnings),
+    )
+
+
+def _reconstruction(
+    series: list[SeriesFiles], records: list[ImageRecord], warnings: Problems
+) -> Reconstruction | None:
+    """What the import of raw data wrote into the sidecars, and the files that they refer to."""
+    by_path = {record.path: record for record in records}
+    firsts = [by_path[files.paths[0]] for files in series]
+    if not any("KSpaceFilter" in record.metadata for record in firsts):
+        return None
+
+    def linked(record: ImageRecord, name: str) -> Path | None:
+        if not (uri := record.metadata.get(name)):
+            return None
+        relative = Path(str(uri).removeprefix("bids::"))
+        path = record.root / relative
+        with suppress(DataError, OSError, ValueError):
+            is_there = not (relative.is_absolute() or ".." in relative.parts) and path.is_file()
+            grid = None if name == "BreathingTrace" else record.grid
+            if is_there and (grid is None or lies_on(read_grid(path), grid)):
+                return path
+        told = f"{name} names a file that is missing, damaged or on another grid, and is not used."
+        warnings.add(record.source_of(name), f"{told} Import the raw data again to restore it.")
+        return None
+
+    fields = [record.metadata for record in firsts]
+    checked = {flag(each, "PartitionAxisChecked") for each in fields} - {None}
+    coverages = {number(each, "KSpaceCoverage") for each in fields}
+    coverage = coverages.pop() if len(coverages) == 1 else None
+    return Reconstruction(
+        noise_maps=tuple(linked(record, "NoiseMap") for record in firsts),
+        g_factor_maps=tuple(linked(record, "GFactorMap") for record in firsts),
+        breathing_traces=tuple(linked(record, "BreathingTrace") for record in firsts),
+        is_unfiltered=all(words(each, "KSpaceFilter") == {"NONE"} for each in fields),
+        k_space_coverage=coverage if coverage and 0 < coverage <= 1 else None,
+        navigator_correction=all(flag(each, "NavigatorCorrection") for each in fields),
+        partition_axis_checked=all(checked) if checked else None,
+        mirrored_axes=tuple(sorted(axis.lower() for axis in words(fields[0], "MirroredAxes"))),
     )
 
 

@@ -93,8 +93,12 @@ def _looks_like_bts(group: list[ImageRecord]) -> bool:
     """Judged generously: MC BTS that lacks a field must be refused, not taken for another scan."""
     several_flips = len({record.labels.get("flip") for record in pulsed(group)}) > 1
     stated = any(record.values.get("MTPulsePosition") == "AFTER" for record in pulsed(group))
-    return is_delayed(group) or (
-        (stated or _has_amplitude(group) or several_flips) and not _leaves_no_room(group)
+    offsets = [record.values.get("MTOffsetFrequency", 0) for record in pulsed(group)]
+    has_pair = min(offsets, default=0) < 0 < max(offsets, default=0)
+    return (
+        is_delayed(group)
+        or (several_flips and has_pair)
+        or ((stated or _has_amplitude(group) or several_flips) and not _leaves_no_room(group))
     )
 
 
@@ -200,7 +204,8 @@ def why_passed_over(records: list[ImageRecord]) -> str:
         " The example values are those of the hMRI protocol." if "#" in "".join(lines) else ""
     )
     return (
-        "is an ordinary MPM or MTS scan that does not describe its pulse. To fit it, give a "
-        f"TB1map in fmap/, and these lines in a file for --protocol.{examples}"
-        + "".join(f"\n    {line}" for line in lines)
+        "is taken for an ordinary MPM or MTS scan that does not describe its pulse, since its "
+        "pulsed echoes start no later than the others. If it is MC BTS, correct EchoTime. If its "
+        "pulse precedes the excitation, give a TB1map in fmap/, and these lines in a file for "
+        f"--protocol.{examples}" + "".join(f"\n    {line}" for line in lines)
     )

@@ -89,7 +89,13 @@ class SubjectLayout:
     text is read by `formats.text`, which takes other encodings and says where a file is damaged.
     """
 
-    def __init__(self, root: Path, subject: str, selection: Selection | None = None) -> None:
+    def __init__(
+        self,
+        root: Path,
+        subject: str,
+        selection: Selection | None = None,
+        is_derivative: bool = False,
+    ) -> None:
         self.root, self.folder = root, root / f"sub-{subject}"
         self.selection = selection or Selection()
         self.read_json: Callable[[Path], dict[str, Any]] = cache(read_json)
@@ -98,14 +104,12 @@ class SubjectLayout:
             if folder.is_dir() and not os.access(folder, os.R_OK | os.X_OK):  # pybids skips it
                 raise MissingInputError(f"{folder}: {unreadable(folder, OSError('no permission'))}")
         filtered = {entity for query in self.selection.filters.values() for entity in query}
-        self._layout = _index(root, self.folder.name, filtered)
-        listed = (path for path in self._get() if path.parent != root)
-        by_folder: dict[Path, list[Path]] = {}
-        for path in (path for path in listed if path.name.lower().endswith(_IMAGES)):
-            by_folder.setdefault(path.parent, []).append(path)
-        self.all_images = sorted(
-            path for folder, own in by_folder.items() if not self._is_loop(folder) for path in own
-        )
+        # Beside sub-01, FreeSurfer has folders such as sub-01_ses-2.long.sub-01.
+        own = re.escape(self.folder.name) + ("([._][^/]*)?" if is_derivative else "")
+        self._layout = _index(root, own, filtered)
+        images = [path for path in self._get() if path.name.lower().endswith(_IMAGES)]
+        loops = set(filter(self._is_loop, {path.parent for path in images}))
+        self.all_images = sorted(path for path in images if path.parent not in loops)
         self.select: Callable[[str], tuple[list[Path], list[Path]]] = cache(self._select)
 
     def _get(self, **query: Any) -> list[Path]:
@@ -117,7 +121,7 @@ class SubjectLayout:
         return [self.root / name[start:].lstrip("/") for name in names]
 
     def _is_loop(self, folder: Path) -> bool:
-        steps = [each for each in (folder, *folder.parents) if each.is_relative_to(self.folder)]
+        steps = [each for each in (folder, *folder.parents) if each.is_relative_to(self.root)]
         return len({each.resolve() for each in steps}) < len(steps)
 
     def images(self, suffixes: Collection[str]) -> list[Path]:
@@ -160,10 +164,12 @@ class SubjectLayout:
         return messages
 
     def session_of(self, path: Path) -> str | None:
-        """The label of the session folder that holds a file."""
-        top = path.relative_to(self.folder).parts[0]
-        in_own_name = self.folder.name.partition("_ses-")[2] or None  # as FreeSurfer has it
-        return top.removeprefix("ses-") if top.startswith("ses-") else in_own_name
+        """A file's session: by its ses-* folder, or else by its top folder's name or its own."""
+        *folders, name = path.relative_to(self.root).parts
+        if folders[1:] and folders[1].startswith("ses-"):
+            return folders[1].removeprefix("ses-")
+        named = re.search(r"_ses-([A-Za-z0-9+]+)[_./]", "/".join([*folders[:1], name]))
+        return named[1] if named else None
 
     def metadata(self, image: Path) -> dict[str, Any]:
         """An image's sidecar fields, with those that it inherits."""
@@ -206,18 +212,19 @@ def _pybids_entities() -> dict[str, dict[str, Any]]:
     }
 
 
-def _index(root: Path, folder: str, filtered: Collection[str]) -> Any:
-    """The BIDSLayout. It knows only the entities that will be asked for, as each costs time."""
+def _index(root: Path, own: str, filtered: Collection[str]) -> Any:
+    """The BIDSLayout of the top-level entries that match `own`, and of the top-level sidecars."""
     from bids.layout import BIDSLayout, BIDSLayoutIndexer
 
     # pybids seeks entities in the whole path, where a folder like pilot_run-2 would mislead it.
+    # Each entity costs time, so it is given only those that will be asked for.
     real = str(root.resolve())
     entities = [
         each | {"pattern": f"^{re.escape(real)}.*?(?:{each['pattern']})"}
         for name, each in _pybids_entities().items()
         if name in ("suffix", "extension", *filtered)
     ]
-    others = rf"^/(?!{re.escape(folder)}(/|$)|[^/]*\.(?i:json|tsv)$)"
+    others = rf"^/(?!{own}(/|$)|[^/]*\.(?i:json|tsv)$)"
     indexer = BIDSLayoutIndexer(
         ignore=[re.compile(others), re.compile(_IGNORED)], index_metadata=False
     )

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ...formats.images import Header, describe, read_header, reoriented
+from ...formats.images import Header, describe, lies_on, read_header, reoriented
 from ...formats.text import MISSING
 from ...imaging.volume import Grid
 from ..problems import Problems
@@ -26,7 +26,7 @@ class ImageRecord:
 
     path: Path
     labels: dict[str, str]
-    session: str | None
+    root: Path  # of its dataset
     header: Header | None = None
     volume: int | None = None  # which of its file's volumes, if that has several
     scale: float = 1.0  # brings its values to the scale of the rest of its scan
@@ -80,7 +80,7 @@ class ImageRecord:
 
 def read_records(path: Path, layout: SubjectLayout, fields: Collection[str]) -> list[ImageRecord]:
     """A record for each volume of a file, with these sidecar `fields` parsed."""
-    record = ImageRecord(path, labels_of(path), layout.session_of(path))
+    record = ImageRecord(path, labels_of(path), layout.root)
     with record.problems.collecting():
         record.header = read_header(path)
     if record.part not in _PARTS:
@@ -185,15 +185,15 @@ def snap_rounding(records: list[ImageRecord]) -> None:
 
 
 def check_echo_times_differ(records: list[ImageRecord]) -> None:
-    """Refuse a series whose echoes all have one EchoTime."""
+    """Refuse a series whose echoes all have one EchoTime, which then tells nothing of it."""
     for train in grouped(records, lambda record: record.without("echo")).values():
-        times = {record.values.get("EchoTime") for record in train}
+        times = [record.values.get("EchoTime") for record in train]
         echoes = {record.labels.get("echo") for record in train}
-        if len(echoes) > 1 and len(times) == 1 and None not in times:
+        if len(echoes) > 1 and times[0] and all(agree("EchoTime", times[0], t) for t in times):
             for record in train:
                 record.complain(
                     "EchoTime",
-                    f"is {record.values['EchoTime']:g} in every echo of its series, as some GE "
+                    f"is {record.values.pop('EchoTime'):g} in every echo of its series, as some GE "
                     "scanners report it. Write each echo's own time into its sidecar.",
                     "repeated",
                 )
@@ -204,9 +204,6 @@ def check_grids_match(records: list[ImageRecord], problems: Problems) -> None:
     placed = [(record.path, record.grid) for record in records if record.grid]
     if not placed:
         return
-
-    def lies_on(grid: Grid, other: Grid) -> bool:
-        return reoriented(grid, other).matches(other)
 
     # Blame the odd one out, not the rest.
     samples = [placed[0], placed[len(placed) // 2], placed[-1]]

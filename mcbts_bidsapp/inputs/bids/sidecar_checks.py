@@ -41,6 +41,8 @@ _ALIKE = {
     "DeepLearning": (0, _NOISE),
     "NonlinearGradientCorrection": (0, _PLACE),
     "InPlanePhaseEncodingDirectionDICOM": (0, _PLACE),
+    "MirroredAxes": (0, _PLACE),
+    "KSpaceFilter": (0, _NOISE),
     "PatientPosition": (0, _PLACE),
 }
 # The scanner's processing, which all images of a scan should have, or none.

@@ -1,1 +1,1 @@
-"""The user's own masks, labels and B1+ maps."""
+"""The user's own masks, lesions, labels and B1+ maps."""

@@ -61,6 +61,7 @@ _REGISTERED = {
             ("lesions", "lesion mask"),
         )
     },
+    "b1": "The B1+ map followed a rigid registration [simpleitk] of an image on its grid.",
 }
 _OVERLAYS = {
     "lesions": "A lesion mask supplied by the user gave the lesions and their rim.",

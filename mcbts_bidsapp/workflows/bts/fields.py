@@ -11,7 +11,6 @@ from ...estimation.phase import mean_frequency, phase_freedom
 from ...imaging.corrections.b0 import B0Field
 from ...imaging.sampling import sample_known
 from ...imaging.smoothing import MaskedSmoother
-from ...inputs.signals import load_b1_map
 from ...outputs.record import Step
 from ...parallel import thread_map
 from ...progress import stage
@@ -67,12 +66,10 @@ def _bloch_siegert(images: Images, masks: Masks, plan: Plan) -> TransmitField:
 
 
 def _supplied_b1(masks: Masks, plan: Plan) -> np.ndarray:
-    """Placed by its header. Small gaps, such as a tighter mask leaves, are filled from nearby."""
-    scan, mask = plan.scan, masks.fitted
-    assert scan.b1_map
-    log.info("B1+ comes from %s", scan.b1_map.name)
+    """From the user's map. Small gaps, such as a tighter mask leaves, are filled from nearby."""
+    given, mask = masks.b1_map, masks.fitted
+    assert given
     plan.record(Step.SUPPLIED_B1)
-    given = load_b1_map(scan.b1_map, scan.b1_nominal)
     b1 = sample_known(given, np.isfinite(given.data), mask.grid.points(mask.data))
     smooth = MaskedSmoother(mask, masks.outline)
     nearby = smooth(np.nan_to_num(b1), np.isfinite(b1), FIELD_SMOOTHING / 2)

@@ -129,7 +129,7 @@ def _require_results(fit: ThreePoolFit, scan: BtsScan, b1: np.ndarray) -> None:
         return
     reason = Status(int(np.bincount(fit.status).argmax()))
     if reason == Status.IMPLAUSIBLE_B1:
-        source = scan.pair.opposite.paths[-1] if scan.pair else scan.b1_map
+        source = scan.pair.opposite.paths[-1] if scan.pair else scan.paths[-1]
         found = f"{100 * np.nanmedian(b1):.0f} %" if np.isfinite(b1).any() else "unknown"
         raise DataError(
             f"{source}: B1+ is implausible ({found}) in every voxel. Check the phase images, the "

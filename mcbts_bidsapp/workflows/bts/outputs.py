@@ -104,7 +104,7 @@ def write_bts(arm: BtsArm, writer: Writer, settings: Settings) -> BtsRecord:
     return {
         "Protocol": [sidecar_values(series) for series in scan.protocol.series],
         "OppositeOffset": scan.pair.opposite.series.label if scan.pair else None,
-        "SuppliedB1": scan.b1_map.name if scan.b1_map else None,
+        "SuppliedB1": scan.b1_map.path.name if scan.b1_map else None,
         "Reference": scan.series[reference].series.label,
         "ReceiveCorrected": Step.RECEIVE_FIELD in plan.done,
         "FieldStrength": scan.field_strength,
@@ -129,7 +129,7 @@ def _write_fields(arm: BtsArm, writer: Writer, shared: dict[str, Any]) -> None:
         }
         writer.maps([MapValues(maps.B1_MAP, fields.b1)], mask, shared | about)
     elif b1_map:
-        about = {"EstimationAlgorithm": f"Resampled from {b1_map.name}"}
+        about = {"EstimationAlgorithm": f"Resampled from {b1_map.path.name}"}
         writer.maps([MapValues(maps.SUPPLIED_B1_MAP, fields.b1)], mask, shared | about)
     if fields.b0:
         sign = "the sign of MTOffsetFrequency" if transmit else "assumption: phase grows with B0"

@@ -57,7 +57,7 @@ def test_a_described_mpm_is_a_scan(mpm):
     mpm.edit("mt-on", **PULSE, MTPulsePosition=" before")
     (scan_set,) = found(mpm)
     assert scan_set.bts.protocol == HMRI
-    assert (scan_set.bts.pair, scan_set.bts.b1_map.name) == (None, "sub-01_TB1map.nii.gz")
+    assert (scan_set.bts.pair, scan_set.bts.b1_map.path.name) == (None, "sub-01_TB1map.nii.gz")
     assert "MTPulseGap is taken to be 0.001 s." in scan_set.bts.assumptions
     assert not scan_set.warnings
 
