@@ -3,13 +3,13 @@
 import math
 import re
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..formats.text import as_number, quoted
+from ..formats.text import quoted
+from .headers import PHILIPS_FLOAT_FLAG, flag, is_flip_angle_map, is_made_by, number
 
 # B1+ in the middle of a map, over nominal. A calibrated transmitter lies within the first range,
 # so that may tell one scale from another. The second only catches Units that cannot be true.
@@ -98,14 +98,14 @@ def stated_scale(fields: Mapping[str, Any]) -> B1Scale | None:
 
 def _scales(fields: Mapping[str, Any]) -> list[B1Scale]:
     """Those that a map without Units may have. dcm2niix writes no Units."""
-    scales, angle = [PERCENT, RATIO], _number(fields, "FlipAngle")
-    is_ge = str(fields.get("Manufacturer")).upper().startswith("GE")
-    if angle and (angle >= _LEAST_MAPPING_ANGLE or is_ge):
+    angle = _number(fields, "FlipAngle")
+    scales = [] if is_flip_angle_map(fields) else [PERCENT, RATIO]
+    if angle and (angle >= _LEAST_MAPPING_ANGLE or is_made_by(fields, "GE")):
         scales += [B1Scale("degrees", angle), B1Scale("tenths of a degree", 10 * angle)]
     if angle and _names_rf_map(fields):
         scales.append(_rf_map(angle))
     slopes = _number(fields, "PhilipsRescaleSlope") * _number(fields, "PhilipsScaleSlope")
-    if slopes and _number(fields, "UsePhilipsFloatNotDisplayScaling"):
+    if slopes and flag(fields, PHILIPS_FLOAT_FLAG):
         scales.append(B1Scale("Philips' floating-point values", 100 / slopes))
     return scales
 
@@ -120,9 +120,7 @@ def _names_rf_map(fields: Mapping[str, Any]) -> bool:
 
 def _number(fields: Mapping[str, Any], name: str) -> float:
     """0 unless the field holds a positive number."""
-    with suppress(ValueError):
-        return max(as_number(1 if fields.get(name) is True else fields.get(name)), 0.0)
-    return 0.0
+    return max(number(fields, name) or 0.0, 0.0)
 
 
 def _within(limits: tuple[float, float], value: float) -> bool:

@@ -3,6 +3,7 @@
 import shutil
 from dataclasses import replace
 
+import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
@@ -133,7 +134,8 @@ def test_a_lesion_mask_drawn_on_a_t1w_gives_the_lesions_value(heads, tmp_path):
     t1w = sum(level * true[name] for name, level in brightness.items())
     save(dataset / "sub-01/anat/sub-01_T1w.nii", t1w, grid.affine)
     drawn = (true["lesion"] > 0.5).astype(np.uint8)
-    save(tmp_path / "own/sub-01/anat/sub-01_label-lesion_mask.nii.gz", drawn, grid.affine)
+    save(path := tmp_path / "own/sub-01/anat/sub-01_label-lesion_mask.nii.gz", drawn, grid.affine)
+    nib.load(path).as_reoriented([[0, -1], [1, 1], [2, 1]]).to_filename(path)  # as some editors do
 
     output = run(dataset, tmp_path / "out", "--derivatives", tmp_path / "own")
     rows, materials = restricted(output), draw_subject(YOUNG, 1).anatomy.materials

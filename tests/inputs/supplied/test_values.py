@@ -97,6 +97,7 @@ def test_doubtful_labels_are_warned_of(tmp_path, values, names, told):
         (0.9, {"Units": "rad", "FlipAngle": 57.2958}, 0.9),
         (80, {"FlipAngle": 80}, "80 % if in percent, or 100 % if in degrees. State its Units"),
         (720, {"FlipAngle": 80}, 0.9),
+        (80, {"FlipAngle": 80, "ImageType": ["DERIVED", "FLIP ANGLE MAP"]}, 1.0),
         (2970, {"FlipAngle": 90, "ProtocolName": "rf_map"}, 922 / 1024),
         (2970, {"FlipAngle": 90}, "not on any known scale"),
         (72, {"Units": "degree"}, "no FlipAngle gives the nominal angle"),

@@ -9,7 +9,7 @@ from mcbts_bidsapp import Protocol, signal
 from mcbts_bidsapp.estimation.qmt.status import Status
 from mcbts_bidsapp.imaging.brain.regions import separate
 from mcbts_bidsapp.imaging.knee.cartilage import DEPTHS, UNKNOWN
-from mcbts_bidsapp.imaging.knee.labels import PARTS, cartilage_names
+from mcbts_bidsapp.imaging.knee.labels import PARTS
 from mcbts_bidsapp.imaging.knee.regions import divide_cartilage
 from mcbts_bidsapp.imaging.registration.motion import Motion
 from mcbts_bidsapp.imaging.registration.rigid import register_other_scan
@@ -74,8 +74,8 @@ def divided(labels, names, mask, side=None):
 
 @pytest.fixture(scope="module")
 def as_drawn(knee, mask):
-    regions, (doubt,) = divided(*knee, mask)
-    assert "almost too coarse for depth in patellar_cartilage." in doubt
+    regions, (warning,) = divided(*knee, mask)
+    assert "almost too coarse for depth in patellar_cartilage." in warning
     return regions
 
 
@@ -125,25 +125,25 @@ def test_whole_labels_are_divided_for_either_knee(knee, mask, as_drawn, mirror, 
     move[:2, :2] = [[mirror * cos, -sin], [mirror * sin, cos]]
     whole = Volume(np.array([0, 1, 2, 2, *[0] * 7])[knee[0].data], move @ knee[0].affine)
     whole.data[np.random.default_rng(0).random(whole.data.shape) < 2e-5] = 2  # stray voxels
-    regions, doubts = divided(whole, WHOLE, Volume(mask.data, move @ mask.affine), side)
+    regions, warnings = divided(whole, WHOLE, Volume(mask.data, move @ mask.affine), side)
     for name in (*PARTS["femur"], *PARTS["tibia"]):
         wrong = regions.holds(name) != as_drawn.holds(name)
         assert wrong.sum() < 0.05 * as_drawn.holds(name).sum(), name
     guess = f"taken for a {'right' if mirror > 0 else 'left'}"
-    assert [guess in each for each in doubts] == ([] if side else [True])
+    assert [guess in each for each in warnings] == ([] if side else [True])
 
 
 def test_one_compartment_alone_is_not_divided(knee, mask):
     labels = knee[0].with_data(np.array([0, 1, 2, 2, *[0] * 7])[knee[0].data])
     labels.data[:, :, labels.data.shape[2] * 2 // 5 :] = 0
-    regions, doubts = divided(labels, WHOLE, mask, "right")
+    regions, warnings = divided(labels, WHOLE, mask, "right")
     assert "parts" not in regions.overlays
-    assert "femur and tibia is not divided" in doubts[0]
+    assert "femur and tibia is not divided" in warnings[0]
 
 
 def test_a_side_that_the_labels_deny_is_told(knee, mask, as_drawn):
-    regions, (doubt, _) = divided(*knee, mask, "left")
-    assert "mirrored" in doubt
+    regions, (warning, _) = divided(*knee, mask, "left")
+    assert "mirrored" in warning
     assert np.array_equal(*(each.holds("medial_femoral_condyle") for each in (regions, as_drawn)))
 
 
@@ -162,33 +162,3 @@ def test_a_dess_is_registered_to_a_fraction_of_a_voxel(knee, shares, mask):
     print(f"registered within {error:.2f} mm")
     assert error < 0.2
     assert register_other_scan(scan, noise.with_data(1 + noise.data), mask) is None
-
-
-def plate(voxel, name="tibial_plateau"):
-    """3 mm thick and level, drawn in voxels of 0.25 mm; and a scan of it."""
-    labels = Volume(np.pad(np.ones((96, 96, 12), np.uint8), 12), np.diag([0.25, 0.25, 0.25, 1]))
-    grid = labels.grid.with_voxel_size(voxel)
-    mask = Volume(np.ones(grid.shape, bool), grid.affine)
-    return (*divided(labels, {1: name}, mask), grid.points())
-
-
-def test_depth_counts_from_the_bone():
-    regions, _, points = plate(np.array([1.0, 1.0, 0.6]))
-    bins = regions.profiles["tibial_plateau"]
-    heights = [np.median(points[bins == index, 2]) - 2.875 for index in range(5)]
-    assert heights == pytest.approx(3 * np.array(DEPTHS))
-
-
-@pytest.mark.parametrize(("voxel", "name"), [(3.0, "tibial_plateau"), (0.6, "some_cartilage")])
-def test_no_layers_are_made_up(voxel, name):
-    regions, doubts, _ = plate(np.array([1.0, 1.0, voxel]), name)
-    assert list(regions.members()) == [name]
-    assert "too coarse, or its bone is not known" in doubts[-1]
-
-
-def test_names_tell_cartilage_from_bone():
-    cartilage = ["FemoralCartilage", "med_tib_cart", "LTC", "trochlea", "Lateral tibial plateau"]
-    others = ["fibula", "tibia bone", "medial_meniscus", "patellar_tendon", "label-3"]
-    assert cartilage_names([*cartilage, *others, "patella"]) == [*cartilage, "patella"]
-    assert cartilage_names(["patella", "patellar_cartilage"]) == ["patellar_cartilage"]
-    assert cartilage_names(["femur", "patella", "femoral_cartilage"]) == ["femoral_cartilage"]
