@@ -55,7 +55,14 @@ def _reading(path: Path) -> Iterator[None]:
 
 
 def _open(path: Path) -> Image:
-    path.open("rb").close()  # nibabel would hide why a file cannot be opened
+    with path.open("rb") as file:  # nibabel would hide why a file cannot be opened
+        start = file.read(24)
+    if start.startswith((b"version https://git-lfs", b"/annex/objects/")):
+        raise DataError(f"{path}: is only a pointer. Fetch it with git lfs pull or datalad get.")
+    is_packed = start.startswith(b"\x1f\x8b")
+    if is_packed != (path.suffix.lower() in _PACKED) and (is_packed or start[:2] == b"\x5c\x01"):
+        truth = "gzipped" if is_packed else "not gzipped"  # the other start is NIfTI's, 348
+        raise DataError(f"{path}: is {truth}, unlike what its name says. Correct its extension.")
     image = nib.load(path, mmap=False)
     if not isinstance(image, Image):
         raise ImageFileError("not a NIfTI volume")

@@ -36,7 +36,8 @@ LESIONS = Role(
     "lesion_mask",
     "lesion mask",
     ("mask", "roi", "dseg", "probseg"),
-    r"(?<!non)(?<!no)lesion|wmh|(^|_)label-(?-i:L)_",  # L is BIDS's abbreviation
+    # L is BIDS's abbreviation.
+    r"(?<!non)(?<!no)lesion(?!s?(fill|free|masked|excl))|wmh|(^|_)label-(?-i:L)_",
     "--lesion-mask",
 )
 MASK = Role("mask", "mask", ("mask",), r"mask$|_?roi$", "--mask")
@@ -87,14 +88,18 @@ class _Offer:
         kind = str(self.metadata.get("Type")).lower()
         if kind == "face" or _SOMETHING_ELSE.search(name):
             return None
-        return LESIONS if kind == "lesion" else role
+        chosen = self.layout.selection.lesion_mask
+        is_chosen = chosen and self._matches(chosen) and "aseg" not in name  # which serves as both
+        return LESIONS if kind == "lesion" or is_chosen else role
 
     def has_name(self, name: str) -> bool:
-        """Both "desc-aseg" and "aseg" name sub-01_desc-aseg_dseg.nii.gz."""
-        own = {*self.words, *(word.partition("-")[2] for word in self.words)}
+        """Whether an option chooses it: "desc-aseg" and "aseg" both name *_desc-aseg_dseg."""
         suffix = labels_of(self.path)["suffix"]
         is_drawn = self.role or suffix in ("mask", "dseg", "probseg") or is_freesurfers(self.path)
-        return bool(is_drawn) and set(_words(name)) <= own
+        return bool(is_drawn) and self._matches(name)
+
+    def _matches(self, name: str) -> bool:
+        return set(_words(name)) <= {*self.words, *(word.partition("-")[2] for word in self.words)}
 
 
 def _words(name: str) -> list[str]:
@@ -129,6 +134,10 @@ class UserFiles:
                 found[role] = self._find(
                     role, scan_set, role is not B1_MAP or bool(no_b1), warnings
                 )
+        for layout in self.layouts:
+            if not (layout.all_images or any(layout.root.glob("sub-*"))):
+                told = "is not used, since it holds no sub-*. Give the folder that holds those."
+                warnings.add(layout.root, told)
         if no_b1 and B1_MAP in found and not found[B1_MAP]:
             problems.add(None, f"{no_b1}, or give a measured TB1map in fmap/.")
         if problems:  # what could not be used may be the very cause
@@ -167,7 +176,12 @@ class UserFiles:
         if not best:
             for offer, obstacle in obstacles.items():
                 warnings.add(offer.path, f"is not used as the {role.noun}, since {obstacle}")
-            if name and role is not LESIONS:  # a control has no lesions
+            if name and role is LESIONS:  # no fault, since a control has none
+                for offer in (
+                    each for each in self._offers if each.role is role and each not in meant
+                ):
+                    warnings.add(offer.path, f"is not used, since {role.option} asks for {name}.")
+            elif name:
                 offered = (each for each in self._offers if each.has_name(each.path.name))
                 names = sorted({"_".join(each.words) for each in offered})
                 raise DataError(
@@ -197,7 +211,7 @@ class UserFiles:
         if not (is_nifti(path) or path.suffix.lower() in (".mgz", ".mgh")):
             return "it is not NIfTI or MGZ. Convert it."
         if not (is_named or labels["suffix"] in role.suffixes or is_freesurfers(path)):
-            return f"its name does not end in _{role.suffixes[0]}. Rename it."
+            return f"its name does not end in _{role.suffixes[0]}. Rename it if it is one."
         if offer.layout is self._raw and path not in self._raw.select("b1")[0]:
             return "its name is not valid BIDS, or its session is not selected."
         if not (is_anatomical(path, offer.layout) or is_freesurfers(path)):

@@ -174,7 +174,7 @@ def test_the_measured_head(shared_data, tmp_path):
 
 
 def test_the_manuals_worked_example(tmp_path):
-    page = (Path(__file__).parents[2] / "docs" / "reference/input.md").read_text()
+    page = (Path(__file__).parents[3] / "docs" / "reference/input.md").read_text()
     names = {}
     exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
     # Both integrals of a Gaussian that is cut at three standard deviations have closed forms.

@@ -1,5 +1,6 @@
 """Which supplied image belongs to which scan. Each is used, or named in a warning."""
 
+import gzip
 import re
 
 import nibabel as nib
@@ -161,3 +162,39 @@ def test_the_dry_run_says_how_each_is_placed(small, own, tmp_path, capsys):
     *_, lesions, b1 = capsys.readouterr().out.splitlines()
     assert re.match("sub-01 lesions: .*_mask.nii.gz, placed by registering sub-01_FLAIR", lesions)
     assert re.match("sub-01 B1.: .*TB1map.nii.gz, in tenths of a degree, placed by its header", b1)
+
+
+def test_lesions_chosen_by_name_are_not_the_fit_mask_too(find, own):
+    drawn = put(own, "desc-manual_mask")
+    assert find(lesion_mask="manual").supplied == {"lesions": SuppliedImage(drawn)}
+
+
+def test_a_misspelt_name_of_a_lesion_mask_is_noticed(find, own):
+    put(own, "label-lesion_mask")
+    assert "since --lesion-mask asks for lesions" in find(lesion_mask="lesions").warnings[0]
+
+
+def test_labels_of_a_lesion_filled_image_are_no_lesions(find, own):
+    put(own, "desc-lesionfilled_dseg")
+    assert list(find().supplied) == ["segmentation"]
+
+
+def test_a_folder_above_the_derivatives_is_noticed(find, own):
+    put(own / "fmriprep", "mask")
+    assert "holds no sub-*" in find().warnings[0]
+    (own / "sub-02").mkdir()
+    assert find().warnings == ()
+
+
+@pytest.mark.parametrize(
+    ("change", "told"),
+    [
+        (gzip.decompress, "is not gzipped"),
+        (lambda _: b"version https://git-lfs.github.com/spec/v1\n", "is only a pointer"),
+    ],
+)
+def test_a_file_that_is_not_what_it_is_named_is_not_called_damaged(find, own, change, told):
+    path = put(own, "mask")
+    path.write_bytes(change(path.read_bytes()))
+    with pytest.raises(DataError, match=told):
+        find()
