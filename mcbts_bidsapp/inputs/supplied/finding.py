@@ -129,11 +129,13 @@ class UserFiles:
     def completed(self, scan_set: ScanSet, no_b1: str | None, problems: Problems) -> ScanSet:
         """With its supplied images and its T1w. `no_b1` says why it needs a B1+ map, if it does."""
         warnings, found = Problems(), dict[Role, SuppliedImage | None]()
-        for role in _ROLES:
+        for role in _ROLES if no_b1 else (LESIONS, MASK, SEGMENTATION):
             with problems.collecting():
-                found[role] = self._find(
-                    role, scan_set, role is not B1_MAP or bool(no_b1), warnings
-                )
+                found[role] = self._find(role, scan_set, warnings)
+        # A raw TB1map may well be there for another purpose.
+        for offer in self._offers if scan_set.bts and not (no_b1 or problems) else ():
+            if offer.layout is not self._raw and offer.role is B1_MAP:
+                warnings.add(offer.path, "is not used, since B1+ comes from the offset pair.")
         for layout in self.layouts:
             if not (layout.all_images or any(layout.root.glob("sub-*"))):
                 told = "is not used, since it holds no sub-*. Give the folder that holds those."
@@ -158,59 +160,50 @@ class UserFiles:
             warnings=scan_set.warnings + warnings.messages,
         )
 
-    def _find(
-        self, role: Role, scan_set: ScanSet, is_needed: bool, warnings: Problems
-    ) -> SuppliedImage | None:
-        """The image that serves a scan set in one role. Others meant to are warned of."""
+    def _find(self, role: Role, scan_set: ScanSet, warnings: Problems) -> SuppliedImage | None:
+        """The image that serves a scan set in one role. Others that were meant to are warned of."""
         name = getattr(self._raw.selection, role.name, None)
-        meant = [
-            each for each in self._offers if (each.has_name(name) if name else each.role is role)
-        ]
-        if not is_needed:  # a raw TB1map may well be there for another purpose
-            for offer in (each for each in meant if each.layout is not self._raw and scan_set.bts):
-                warnings.add(offer.path, "is not used, since B1+ comes from the offset pair.")
-            return None
-        obstacles = {each: self._obstacle(each, role, scan_set, bool(name)) for each in meant}
-        usable = [each for each in meant if not obstacles[each]]
-        best = self._best(usable, role, scan_set, bool(name))
-        if not best:
-            for offer, obstacle in obstacles.items():
-                warnings.add(offer.path, f"is not used as the {role.noun}, since {obstacle}")
-            if name and role is LESIONS:  # no fault, since a control has none
-                for offer in (
-                    each for each in self._offers if each.role is role and each not in meant
-                ):
-                    warnings.add(offer.path, f"is not used, since {role.option} asks for {name}.")
-            elif name:
-                offered = (each for each in self._offers if each.has_name(each.path.name))
-                names = sorted({"_".join(each.words) for each in offered})
-                raise DataError(
-                    f"{role.option} {name}: --derivatives holds no such image for this scan. For "
-                    f"its subject it has {', '.join(names) or 'none'}."
+        obstacles = {
+            each: self._obstacle(each, role, scan_set, name)
+            for each in self._offers
+            if each.role is role or (name and each.has_name(name))
+        }
+        usable = [each for each, obstacle in obstacles.items() if not obstacle]
+        if best := self._best(usable, role, scan_set, bool(name)):
+            # No word is needed of another scan's image, a template's, or FreeSurfer's other runs.
+            place = self._closeness(best, scan_set)[:3]
+            choice = f" {role.option} chooses." if role.option else ""
+            for rival in () if name else usable:
+                is_same = rival is best or (
+                    is_freesurfers(rival.path) and is_freesurfers(best.path)
                 )
-            return None
-        # A rival that its name or sidecar gives to another scan needs no mention, nor a copy in
-        # a template's space. One that is as plausible does.
-        place, choice = (
-            self._closeness(best, scan_set)[:3],
-            f" {role.option} chooses." * bool(role.option),
-        )
-        for rival in () if name else usable:
-            is_other_stream = is_freesurfers(rival.path) and rival.layout is best.layout
-            if not (
-                rival is best or is_other_stream or self._closeness(rival, scan_set)[:3] < place
-            ):
-                warnings.add(rival.path, f"is not used, since {best.path.name} is.{choice}")
-        return self._described(best, role, scan_set, warnings)
+                if not is_same and self._closeness(rival, scan_set)[:3] >= place:
+                    warnings.add(rival.path, f"is not used, since {best.path.name} is.{choice}")
+            return self._described(best, role, scan_set, warnings)
 
-    def _obstacle(self, offer: _Offer, role: Role, scan_set: ScanSet, is_named: bool) -> str | None:
+        for offer, obstacle in obstacles.items():
+            warnings.add(offer.path, f"is not used as the {role.noun}, since {obstacle}")
+        if name and role is not LESIONS:  # a control has none
+            offered = (each for each in self._offers if each.has_name(each.path.name))
+            names = sorted({"_".join(each.words) for each in offered})
+            raise DataError(
+                f"{role.option} {name}: --derivatives holds no such image for this scan. For its "
+                f"subject it has {', '.join(names) or 'none'}."
+            )
+        return None
+
+    def _obstacle(
+        self, offer: _Offer, role: Role, scan_set: ScanSet, name: str | None
+    ) -> str | None:
         """Why an image cannot serve this scan set, in words that follow "since"."""
         path, labels, entities = offer.path, offer.labels, scan_set.entities
+        if name and not offer.has_name(name):
+            return f"{role.option} asks for {name}."
         if offer.layout is self._raw and role is not B1_MAP:
             return "it lies in the raw data. To use it, give BIDS_DIR to --derivatives as well."
         if not (is_nifti(path) or path.suffix.lower() in (".mgz", ".mgh")):
             return "it is not NIfTI or MGZ. Convert it."
-        if not (is_named or labels["suffix"] in role.suffixes or is_freesurfers(path)):
+        if not (name or labels["suffix"] in role.suffixes or is_freesurfers(path)):
             return f"its name does not end in _{role.suffixes[0]}. Rename it if it is one."
         if offer.layout is self._raw and path not in self._raw.select("b1")[0]:
             return "its name is not valid BIDS, or its session is not selected."
