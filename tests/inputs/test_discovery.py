@@ -160,7 +160,7 @@ def test_every_image_is_used_or_listed_with_its_reason(small, own):
     }
     small.remove("neg_echo-2*mag")
     reasons[small.files("neg_echo-2", ".nii.gz")[0]] = "an echo that has no magnitude"
-    put(own, "desc-brain_mask")
+    put(own, "desc-brain_mask", affine=np.eye(4))
     selection = Selection(filters={"mese": {"acquisition": "x"}})
     unused = survey(small.root, "01", selection, derivatives=[own]).unused
     assert len(unused) == len(reasons)
