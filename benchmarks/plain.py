@@ -6,9 +6,11 @@ import numpy as np
 from scipy.optimize import least_squares, minimize_scalar, nnls
 
 from mcbts_bidsapp import Priors, Protocol, signal
+from mcbts_bidsapp.estimation.qmt.likelihood import GHOST_MEMORY
 from mcbts_bidsapp.estimation.qmt.posterior import limits
 from mcbts_bidsapp.estimation.qmt.priors import tissue_at
 from mcbts_bidsapp.estimation.t2.echo_train import REFOCUSING_ANGLES
+from mcbts_bidsapp.physics.parameters import coordinates_in
 from mcbts_bidsapp.physics.phase_graph import spin_echo_decay
 
 T2 = np.geomspace(0.010, 2.0, 60)
@@ -22,6 +24,7 @@ def fit_voxel(
     priors: Priors,
     series_gain: float,
     model: str = "paper",
+    ghosts: float = 0.0,
 ) -> tuple[np.ndarray, float, np.ndarray]:
     """The coordinates at the posterior mode, the cost there, and their covariance.
 
@@ -33,6 +36,12 @@ def fit_voxel(
     series = np.repeat(range(trains), [len(each.echo_times) for each in protocol.series])
     magnitudes, is_complex = np.abs(signals), np.iscomplexobj(signals)
 
+    # Noise and ghosts, as one covariance matrix in units of the noise.
+    sizes, apart = ghosts * times * magnitudes / sigma, np.abs(times[:, None] - times)
+    shared = np.outer(sizes, sizes) * np.exp(-apart / GHOST_MEMORY) * (series[:, None] == series)
+    whiten = np.linalg.inv(np.linalg.cholesky(np.eye(len(times)) + shared)).T
+    fast, slow = map(coordinates_in(model).index, ("t2star_fast", "t2star_slow"))
+
     def simulate(coordinates: np.ndarray) -> np.ndarray:
         return signal(tissue_at(coordinates, model), protocol, b1, model=model, phase=True)
 
@@ -40,11 +49,15 @@ def fit_voxel(
         coordinates, gains = unknowns[..., :count], unknowns[..., count : count + trains]
         clean = simulate(coordinates)
         lifted = np.hypot(np.abs(clean), sigma) * (1 + series_gain * gains[..., series])
-        parts = [(magnitudes - lifted) / sigma, (coordinates - mean) / sd, gains]
+        off_centre = coordinates - mean
+        if priors.allows_for_iron(model):
+            centre = priors.with_iron(np.exp(coordinates[..., slow]))
+            off_centre[..., fast] = coordinates[..., fast] - np.log(centre)
+        parts = [(magnitudes - lifted) / sigma @ whiten, off_centre / sd, gains]
         if is_complex:
             phase, frequency = (unknowns[..., count + n * trains + series] for n in (1, 2))
             turned = signals * clean.conj() * np.exp(-1j * (phase + 100 * frequency * times))
-            parts.append(np.angle(turned) * magnitudes / sigma)
+            parts.append(np.angle(turned) * magnitudes / sigma @ whiten)
         return np.concatenate(parts, axis=-1)
 
     def jacobian(unknowns: np.ndarray) -> np.ndarray:

@@ -13,6 +13,8 @@ MAX_T2_COUNT = 256  # the tables grow with its square
 
 @dataclass(frozen=True)
 class SpectrumSettings:
+    """How a T2 spectrum is fitted. Times are in seconds."""
+
     regularization: str | float = "gcv"
     t2_range: tuple[float, float] = (0.010, 2.0)
     t2_count: int = 60

@@ -36,7 +36,7 @@ def line_fit(echo_times: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def split_phase(phases: np.ndarray, echo_times: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """Of (voxels, echoes): the line's slope in rad/s, and the residual."""
+    """From phases of shape (voxels, echoes): their line's slope in rad/s, and their residual."""
     followed, (line, residual) = unwrapped(phases, echo_times), line_fit(echo_times)
     return followed @ line[:, 0], followed @ residual
 
@@ -51,7 +51,7 @@ def unit_vectors(phase: np.ndarray) -> np.ndarray:
 def mean_frequency(
     slopes: dict[int, np.ndarray], signals: np.ndarray, protocol: Protocol
 ) -> tuple[np.ndarray, float]:
-    """In hertz, from some series' slopes, and the period by which it may be aliased."""
+    """Each voxel's frequency in Hz, from slopes in rad/s by series, and its period of aliasing."""
     times = {index: np.unique(protocol.series[index].echo_times) for index in slopes}
     spacing = {index: float(np.diff(each).min()) for index, each in times.items()}
     weights = {

@@ -15,6 +15,8 @@ MeanError = Callable[[np.ndarray], float]
 
 
 class Summary(NamedTuple):
+    """A row of the regional table."""
+
     n: int
     mean: float
     sd: float
@@ -56,13 +58,14 @@ class Measured:
         )
 
 
-_MOST_FLAGGED, _MOST_FLUID = 1 / 3, 0.25
+_MOST_FLAGGED = 1 / 3  # of a region's voxels; the rest may then not stand for it
+_MOST_FLUID = 0.25  # here a T1 of fluid that is a quarter off moves the restricted fraction by 5 %
 _MOST_NAMED = 8
 _NOT_TISSUE = re.compile("csf|ventric|fluid|vessel|plexus|background", re.IGNORECASE)
 
 
 def region_warnings(regions: dict[str, np.ndarray], measured: dict[str, Measured]) -> list[str]:
-    """`regions` holds the positions of each one's voxels."""
+    """Warnings of regions with many flags or much fluid. `regions` holds each one's voxels."""
     flagged, watery = [], []
     for name, voxels in regions.items():
         if _NOT_TISSUE.search(name) or not len(voxels):

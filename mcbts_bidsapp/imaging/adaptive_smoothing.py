@@ -16,6 +16,9 @@ RADIUS = 4.0  # voxels, by their geometric mean size
 # The chance that noise gives a neighbour of the same tissue no weight. The extended model is more
 # generous, since its fit has more unknowns and real tissue is never quite the same.
 REJECTION = {"paper": 0.01, "extended": 3e-4}
+# Under the extended model, curves whose shapes are this close agree, however low their noise. Less
+# is the model's own error, such as ringing, which averaging is there to reduce.
+LEAST_TOLERANCE = {"paper": 0.0, "extended": 0.0035}
 _SAMPLE = 2000  # voxels, from which a larger region's overlaps are estimated
 
 
@@ -73,11 +76,12 @@ class Curves:
         noise_left: float = 1.0,
         quadrature: np.ndarray | None = None,
     ) -> "Curves":
+        """Single voxels' curves. `noise_left` is the share of `sigma` that a taper has left."""
         ones = np.ones(len(b1), np.float32)
         return cls(signals, noise_left * sigma, sigma, b1, ones, 0 * ones, quadrature)
 
     def rescale(self, factors: np.ndarray) -> None:
-        """In place."""
+        """Multiply the signals by factors of shape (voxels, points), in place."""
         for table in (self.signals, self.quadrature):
             if table is not None:
                 table *= factors
@@ -91,7 +95,10 @@ def smooth_adaptively(
     compartments: np.ndarray | None = None,
     model: str = "paper",
 ) -> Curves:
-    """Only the curve's shape is smoothed: each voxel keeps its own brightness, and so its M0."""
+    """Average each masked voxel's curve with the like ones nearby, within its compartment.
+
+    Only the curve's shape is smoothed: each voxel keeps its own brightness, and so its M0.
+    """
     usable = np.isfinite(curves.signals).all(axis=1) & np.isfinite(curves.b1 + curves.sigma)
     for points in protocol.slices:
         usable &= (curves.signals[:, points] > 0).any(axis=1)
@@ -109,7 +116,7 @@ def smooth_adaptively(
     features = _features(own / length[:, None], length / sigma)
     # Agreement is judged by the noise as scanned, so that a taper does not make smoothing stricter.
     unfiltered = (curves.floor / curves.sigma)[usable]
-    tolerance = (unfiltered * sigma / length) ** 2
+    tolerance = np.maximum(unfiltered * sigma / length, LEAST_TOLERANCE[model]) ** 2
     near = _neighbourhood(mask.scattered(usable), features, tolerance, labels, REJECTION[model])
     smoothing = SmoothingWeights(usable, near, np.flatnonzero(near.rows >= 0))
 

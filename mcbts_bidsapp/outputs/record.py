@@ -35,6 +35,9 @@ class Step(StrEnum):
     MT_ASYMMETRY = "MTAsymmetry"
     ADAPTIVE_SMOOTHING = "AdaptiveSmoothing"
     CARTILAGE_LAYERS = "CartilageLayers"  # smoothing within one depth alone
+    MODEL_ERROR = "ModelError"
+    GHOSTS = "Ghosts"
+    IRON = "Iron"
     PHASE_RESIDUALS = "PhaseResiduals"
     SLAB_EDGE = "SlabEdge"
     FLAGS = "Flags"  # leaving flagged voxels out of regional means
@@ -94,6 +97,9 @@ class BtsQuality(TypedDict):
     Motion: float | None  # mm
     PhaseError: Annotated[float | None, absent(None)]  # the RMS of the smooth errors removed, rad
     LineCentre: Annotated[float | None, absent(None)]  # Hz, as MT asymmetry was corrected for
+    LineCentreError: Annotated[float | None, absent(None)]  # Hz: its SD over repeats
+    Ghosts: Annotated[list[float] | None, absent(None)]  # each series', over its signal at 20 ms
+    GhostLevel: Annotated[float | None, absent(None)]  # their RMS
     VoxelWidths: Annotated[list[float], absent([0, 0, 0])]  # by which B0 losses were corrected
 
 

@@ -41,6 +41,8 @@ class Surroundings:
 
 @dataclass(frozen=True)
 class SteadyState:
+    """The magnetization of one series, in units of M0."""
+
     longitudinal: np.ndarray  # of each pool, just before excitation
     transverse: np.ndarray  # complex, shape (echoes, 2): the fast and the slow pool
 
@@ -96,6 +98,7 @@ class Simulator:
         )
 
     def steady_state(self, series: Series) -> SteadyState:
+        """The magnetization that a series settles at, without any fluid."""
         if min(series.echo_times) < series.rf_end - 1e-9:
             raise ValueError(
                 f"the first echo of the {series.label} series lies within its RF pulses"

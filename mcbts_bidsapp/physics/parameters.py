@@ -24,6 +24,8 @@ LINEAR = Scale("linear", np.asarray, np.asarray, np.ones_like)
 
 
 class Coordinate(NamedTuple):
+    """How a parameter is fitted."""
+
     scale: Scale
     limits: tuple[float, float]  # generous: a centre outside is a slip of units; the fit stops here
     centres: tuple[float, float]  # of the priors for brain and for cartilage
@@ -34,6 +36,8 @@ class Coordinate(NamedTuple):
 
 
 class Shown(NamedTuple):
+    """How a parameter's map is named and drawn."""
+
     stem: str  # of the map's file name, after desc-
     unit: str  # on disk, in tables and in figures
     title: str
@@ -54,6 +58,7 @@ class Parameter:
 
     @property
     def factors(self) -> tuple[str, ...]:
+        """The fitted parameters, or their complements, whose product this one is."""
         return self.product or (self.name,)
 
 
@@ -124,6 +129,7 @@ FITTED = {name: row.fitted for name, row in TABLE.items() if row.fitted}
 
 
 def is_extended(model: str) -> bool:
+    """Whether a model's name is that of the extended one. Raises ValueError for an unknown name."""
     if model not in ("extended", "paper"):
         raise ValueError(f"model must be 'extended' or 'paper', not {model!r}")
     return model == "extended"
@@ -140,7 +146,7 @@ def coordinates_in(model: str) -> tuple[str, ...]:
 
 
 def parameters_in(model: str) -> tuple[str, ...]:
-    """What a model maps."""
+    """The names of the parameters that a model maps."""
     return tuple(row.name for row in _rows(model) if row.shown)
 
 

@@ -35,6 +35,7 @@ class PublishedRegion:
 
     @property
     def tissue(self) -> Tissue:
+        """The region's mean tissue."""
         return Tissue(**{name: self.mean[name] for name in _COLUMNS[:11] if name != "f_slow"})
 
 

@@ -51,6 +51,7 @@ class Tissue:
 
     @property
     def f_slow(self) -> Value:
+        """The slow pool's fraction: what the other two leave."""
         return 1 - self.f_fast - self.f_restricted
 
     @property
@@ -60,14 +61,17 @@ class Tissue:
 
     @property
     def k_restricted_fast(self) -> Value:
+        """The rate from the restricted to the fast pool, in 1/s."""
         return _reverse_rate(self.k_fast_restricted, self.f_fast, self.f_restricted)
 
     @property
     def k_restricted_slow(self) -> Value:
+        """The rate from the restricted to the slow pool, in 1/s."""
         return _reverse_rate(self.k_slow_restricted, self.f_slow, self.f_restricted)
 
     @property
     def k_fast_slow(self) -> Value:
+        """The rate from the fast to the slow pool, in 1/s."""
         return _reverse_rate(self.k_slow_fast, self.f_slow, self.f_fast)
 
 

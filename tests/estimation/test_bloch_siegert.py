@@ -7,6 +7,7 @@ from mcbts_bidsapp import Protocol, Pulse
 from mcbts_bidsapp.estimation.bloch_siegert import estimate_b1, stray_phase
 from mcbts_bidsapp.imaging.smoothing import MaskedSmoother
 from mcbts_bidsapp.imaging.volume import Volume
+from tests.estimation import breathing
 
 SERIES = Protocol.preset("brain").paired_series
 X, Y, Z = np.indices((40, 40, 40)) * 4.0 - 78
@@ -101,3 +102,25 @@ def test_fat_is_no_stray_phase_where_the_trains_begin_apart():
         for series, shift, left in ((pulsed, 0.8, 0.6), (pulsed, -0.8, 0.6), (plain, 0, 1))
     )
     assert stray_phase(fitted, opposite, pulsed, baseline, plain) == pytest.approx((0, 0), abs=1e-6)
+
+
+def breathing_pair(hertz, seed):
+    """Both estimates of a field that varies by 10 %, as errors in it."""
+    b1, pair = 1 + 0.05 * breathing.blobs(9, 6), [breathing.PROTOCOL.slices[n] for n in (4, 6)]
+    signals = breathing.still().copy()
+    for points, sign in zip(pair, (1, -1), strict=True):
+        signals[:, points] *= np.exp(1j * sign * SERIES.pulse.bloch_siegert_phase * (b1**2 - 1))[
+            :, None
+        ]
+    signals = breathing.breathed(signals, hertz, np.random.default_rng(seed))
+    fields = (
+        estimate_b1(*(signals[:, points] for points in pair), SERIES, breathing.SMOOTH, lattice)
+        for lattice in (None, breathing.LATTICE)
+    )
+    return [replace(field, b1=field.b1 - b1) for field in fields]
+
+
+@pytest.mark.parametrize(("hertz", "most"), [(0, 1.2), (0.5, 0.8)])
+def test_allowing_for_ghosts_lowers_the_error_and_costs_a_still_head_little(hertz, most):
+    plain, allowing = (np.median(np.abs(field.b1)) for field in breathing_pair(hertz, 0))
+    assert allowing < most * plain

@@ -97,3 +97,14 @@ def test_how_many_voxels_a_pooled_mean_is_worth(side):
     )
     means = (pooling.weights(cube)[0] @ np.random.default_rng(2).normal(size=(X.size, 400))).mean(0)
     assert pooling.independent_count(cube) == pytest.approx(1 / means.var(), rel=0.2)
+
+
+def test_less_noise_does_not_stop_the_extended_model_from_averaging_its_own_error():
+    clean = two_tissues()
+    rung = clean * (1 + 0.01 * (X % 2)[:, None] * np.array(PROTOCOL.echo_times) / 0.02)
+    curves = Curves.unsmoothed(rung.astype("f4"), np.full(X.size, 1e-5), np.ones(X.size))
+    paper, extended = (
+        smooth_adaptively(curves, PROTOCOL, MASK, model=each) for each in ("paper", "extended")
+    )
+    assert np.median(extended.count) > 1.5 * np.median(paper.count)
+    assert np.abs(extended.signals / clean - 1).max() < 0.015  # the edge is kept

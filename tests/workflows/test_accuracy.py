@@ -86,10 +86,24 @@ def test_the_head_with_a_scanners_effects(shared_data, tmp_path):
     assert fitted["Quality"]["PhaseError"] == pytest.approx(0.003, rel=0.25)
     assert fitted["Notes"] == []
     assert not {"Bipolar", "B0Gradients", "ReceiveField", "SlabEdge"} & set(fitted["Steps"])
+    assert fitted["Quality"]["GhostLevel"] < 0.004
+    assert "Ghosts" not in " ".join(record(tmp_path)["Warnings"])
 
 
 @pytest.mark.usefixtures("without_regions")
-def test_the_same_head_with_only_the_pairs_phase(shared_data, tmp_path):
+def test_the_head_that_breathes_and_holds_iron(shared_data, tmp_path):
+    score = scored(shared_data / "head-living", tmp_path, truth=shared_data / "head-living-truth")
+    for name, most in {"mwf": 25, "f_restricted": 2.5, "t1_slow": 13, "b1": 0.9}.items():
+        assert score.median_error(name) <= most, name
+    assert np.mean(read(tmp_path, "desc-status_dseg")[score.voxels(3)] != Status.GOOD) < 0.1
+    found, true = score.pair("mwf", read(score.truth, "desc-iron_R2starmap") > 9)
+    assert np.nanmedian(np.abs(found / true - 1)) < 0.3
+    assert abs(record(tmp_path)["MCBTS"]["Quality"]["LineCentre"]) < 30
+    assert "Ghosts" in " ".join(record(tmp_path)["Warnings"])
+
+
+@pytest.mark.usefixtures("without_regions")
+def test_the_scanners_head_with_only_the_pairs_phase(shared_data, tmp_path):
     dataset = with_the_pairs_phase_only(shared_data / "head-scanner", tmp_path / "in")
     score = scored(dataset, tmp_path / "out", truth=shared_data / "head-scanner-truth")
     assert score.median_error("mwf") <= 17

@@ -5,9 +5,16 @@ import numpy as np
 from ...physics.protocol import Protocol
 from ...physics.steady_state import signal
 from ...physics.tissue import Tissue
+from ..spatial import scatter_of_shrunk, shrunk
 
 _FARTHEST = 600.0  # Hz; twice what brain shows at 3 T
-_GROUPS = 30
+_GROUPS, _FEWEST_VOXELS, _FEWEST_PARTS = (
+    15,
+    150,
+    4,
+)  # of one part's line, and of the mean over parts
+_CLEAR = 3.0  # errors from 0 at which half of a centre is applied; ghosts alone reach 2
+_LEAST_SATURATION = -0.2  # less is an edge that has moved
 _LEAST_CONTRAST = 0.1  # the SD of the voxels' saturation, over the typical tissue's
 
 
@@ -24,12 +31,13 @@ def twin_points(protocol: Protocol, opposite: int) -> tuple[list[int], list[int]
 
 
 def symmetric_factors(
-    signals: np.ndarray, protocol: Protocol, first: int, tissue: Tissue
+    signals: np.ndarray, protocol: Protocol, first: int, tissue: Tissue, parts: np.ndarray
 ) -> tuple[np.ndarray, float, float]:
     """What makes the signals those of a line centred on water, and its centre and SD in hertz.
 
     The series from `first` on are opposites, and get their twins' gain too. A gain scales every
     voxel alike, while an asymmetry grows with a voxel's saturation, as it would in `tissue`.
+    Ghosts mimic that, but differently in each of the voxels' `parts`, which tell the error.
     """
     factors = np.ones_like(signals)
     model = signal(tissue, protocol, model="extended")[None]
@@ -39,9 +47,15 @@ def symmetric_factors(
     with np.errstate(all="ignore"):
         saturation = _saturation(signals, protocol, first) / _saturation(model, protocol, first)
         ratios = np.log(signals[:, own].sum(axis=1) / signals[:, twin].sum(axis=1))
-        slope, error = _slope(saturation, ratios)
     per_centre = -(per_hertz[0, own] - per_hertz[0, twin]).mean()
-    centre = float(np.clip(slope / per_centre, -_FARTHEST, _FARTHEST))
+    slopes = np.array(
+        [_slope(saturation[parts == n], ratios[parts == n]) for n in np.unique(parts)]
+    )
+    centre = scatter = 0.0
+    if len(found := slopes[np.isfinite(slopes)] / per_centre) >= _FEWEST_PARTS:
+        seen, error = found.mean(), found.std(ddof=1) / np.sqrt(len(found))
+        centre = float(np.clip(shrunk(seen, _CLEAR * error), -_FARTHEST, _FARTHEST))
+        scatter = scatter_of_shrunk(seen, error, _CLEAR * error)
     factors += np.nan_to_num(saturation).clip(0, 2)[:, None] * (centre * per_hertz).astype("f4")
     for index in range(first, len(protocol.series)):
         mine, theirs = (
@@ -49,7 +63,7 @@ def symmetric_factors(
         )
         if (known := (mine > 0) & (theirs > 0)).any():
             factors[:, protocol.slices[index]] /= np.median(mine[known] / theirs[known])
-    return factors, centre, abs(float(np.nan_to_num(error / per_centre)))
+    return factors, centre, scatter
 
 
 def _saturation(signals: np.ndarray, protocol: Protocol, opposite: int) -> np.ndarray:
@@ -69,22 +83,14 @@ def _saturation(signals: np.ndarray, protocol: Protocol, opposite: int) -> np.nd
     return np.asarray(1 - signals[:, own + twin].sum(axis=1) / 2 / baseline)
 
 
-def _slope(x: np.ndarray, y: np.ndarray) -> tuple[float, float]:
-    """Through the medians of groups along x, shrunk towards 0 where they leave it in doubt.
-
-    Beside it stands its SD from noise.
-    """
-    known = np.flatnonzero(np.isfinite(x + y) & (x > -0.2))
-    if len(known) < 20 * _GROUPS:
-        return 0.0, 0.0
+def _slope(x: np.ndarray, y: np.ndarray) -> float:
+    """Through the medians of groups along x. NaN for too few voxels, or too little contrast."""
+    known = np.flatnonzero(np.isfinite(x + y) & (x > _LEAST_SATURATION))
+    if len(known) < _FEWEST_VOXELS:
+        return np.nan
     groups = np.array_split(known[np.argsort(x[known])], _GROUPS)
     across, up = (np.array([np.median(each[group]) for group in groups]) for each in (x, y))
-    if across.std() < _LEAST_CONTRAST:
-        return 0.0, 0.0
-    (slope, _), covariance = np.polyfit(across, up, 1, cov=True)
-    kept = slope**2 / (slope**2 + 9 * covariance[0, 0] + 1e-30)
-    scatter = 1.86 * np.median(np.abs(y[known] - np.interp(x[known], across, up)))  # for medians
-    return float(kept * slope), float(kept * scatter / across.std() / np.sqrt(len(known)))
+    return float(np.polyfit(across, up, 1)[0]) if across.std() > _LEAST_CONTRAST else np.nan
 
 
 def asymmetries(signals: np.ndarray, protocol: Protocol, opposite: int) -> np.ndarray | None:

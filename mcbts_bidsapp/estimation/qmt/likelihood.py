@@ -1,10 +1,32 @@
-"""How magnitudes and phases are weighed, in NumPy. `kernels.likelihood` does the same in a fit."""
+"""The errors that the fit expects of a signal, in NumPy. `kernels.likelihood` does the same.
+
+They are thermal noise, or the model's own error where that is larger; a gain for each series, and
+any straight line through its phases; and its breathing ghost. A ghost is the signal of other
+places, with their B0. So it grows with echo time, and turns against the voxel's own signal.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from ...physics.protocol import Protocol
 
-CLEAR_PHASE = 3.0  # the least magnitude, in noise SDs, whose phase is used
+CLEAR_PHASE = 3.0  # the least magnitude, in noise SDs, whose phase is near enough Gaussian
+# Of a voxel's mean signal. Slow water that is two pools, and what is left of ringing, bend a decay
+# by about this much, and a fit that trusts it further turns the difference into myelin.
+MODEL_ERROR = 0.003
+GHOST_MEMORY = 0.02  # s over which a ghost keeps its phase: its sources' B0 is some 8 Hz away
+
+
+def with_model_error(sigma: np.ndarray, signals: np.ndarray) -> np.ndarray:
+    """The noise SD of magnitudes, (voxels, points), raised to the model's own error."""
+    return np.asarray(np.fmax(sigma, MODEL_ERROR * signals.mean(axis=1)))
+
+
+def ghost_covariance(echo_times: Sequence[float]) -> np.ndarray:
+    """Of a series' log magnitudes, or of its phases, at a ghost level of 1 /s: (echoes, echoes)."""
+    times = np.array(echo_times)
+    return np.outer(times, times) * np.exp(-np.abs(times[:, None] - times) / GHOST_MEMORY)
 
 
 def phase_weights(magnitudes: np.ndarray, floor: np.ndarray) -> np.ndarray:
@@ -12,30 +34,35 @@ def phase_weights(magnitudes: np.ndarray, floor: np.ndarray) -> np.ndarray:
     return np.where(magnitudes > CLEAR_PHASE * np.maximum(floor, 1), magnitudes, 0.0)
 
 
-def without_lines(values: np.ndarray, weights: np.ndarray, protocol: Protocol) -> np.ndarray:
-    """Values, (voxels, points, any), less each series' weighted least-squares line."""
-    left = np.empty_like(values)
-    for series, points in zip(protocol.series, protocol.slices, strict=True):
-        squares = weights[:, points, None] ** 2 + 1e-20
-        share = squares / squares.sum(axis=1, keepdims=True)
-        times = np.array(series.echo_times, values.dtype)[:, None]
-        lever = times - (share * times).sum(axis=1, keepdims=True)
-        centred = values[:, points] - (share * values[:, points]).sum(axis=1, keepdims=True)
-        inertia = (share * lever**2).sum(axis=1, keepdims=True) + 1e-20
-        left[:, points] = (
-            centred - lever * (share * lever * centred).sum(1, keepdims=True) / inertia
-        )
-    return left
+def whiten(
+    jacobian: np.ndarray,
+    magnitudes: np.ndarray,
+    protocol: Protocol,
+    series_gain: float,
+    ghosts: np.ndarray | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """A Jacobian in units of the expected errors, and the same times their inverse covariance.
 
-
-def without_gains(
-    jacobian: np.ndarray, magnitudes: np.ndarray, protocol: Protocol, series_gain: float
-) -> np.ndarray:
-    """A Jacobian, (voxels, points, any), whitened against each series' gain. Any phases stay."""
-    left = jacobian.copy()
-    for points in protocol.slices:
-        curve = magnitudes[:, points, None]
-        freedom = 1 + series_gain**2 * (curve**2).sum(axis=1, keepdims=True)
-        absorbed = series_gain**2 / (freedom + np.sqrt(freedom))
-        left[:, points] -= absorbed * curve * (curve.mT @ jacobian[:, points])
-    return left
+    It has the shape (voxels, points, any), with the phases, if any, after the magnitudes. These,
+    (voxels, protocol.size), are in noise SDs as it is. `ghosts` is (voxels, series), in 1/s.
+    """
+    whitened, weighted = np.empty_like(jacobian), np.empty_like(jacobian)
+    for index, (series, points) in enumerate(zip(protocol.series, protocol.slices, strict=True)):
+        curve, undo = magnitudes[:, points, None], np.eye(len(series.echo_times))
+        if ghosts is not None:
+            size = curve * ghosts[:, index, None, None]
+            covariance = undo + size * size.mT * ghost_covariance(series.echo_times)
+            undo = np.linalg.inv(np.linalg.cholesky(covariance))
+        gain = series_gain * undo @ curve
+        freedom = 1 + gain.mT @ gain
+        filters = [(points, undo - gain @ (gain.mT @ undo) / (freedom + np.sqrt(freedom)))]
+        if jacobian.shape[1] > protocol.size:
+            weights, rest = phase_weights(curve, np.ones(())), undo
+            for term in (weights, weights * np.array(series.echo_times)[:, None]):
+                line = rest @ term
+                rest = rest - line @ (line.mT @ rest) / (line.mT @ line + 1e-20)
+            filters.append((slice(points.start + protocol.size, points.stop + protocol.size), rest))
+        for rows, matrix in filters:
+            whitened[:, rows] = matrix @ jacobian[:, rows]
+            weighted[:, rows] = matrix.mT @ whitened[:, rows]
+    return whitened, weighted

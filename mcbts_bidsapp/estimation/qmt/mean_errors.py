@@ -1,4 +1,4 @@
-"""The two errors of a region's mean: from noise, which averages away, and from the priors.
+"""The two errors of a region's mean: from noise and ghosts, and from the priors.
 
 Both are to first order, from the posterior's curvature at a sample of the region's voxels.
 """
@@ -12,6 +12,7 @@ import numpy as np
 from ...physics.parameters import FITTED, coordinates_in, parameters_in, value_and_gradient
 from ...physics.protocol import Protocol
 from .asymmetry import twin_points
+from .likelihood import ghost_covariance
 from .model import coordinates_of_maps, signal_jacobian
 from .posterior import favours_no_fluid, with_switching
 from .priors import values_at
@@ -20,11 +21,13 @@ from .status import Status
 from .two_pool import TWO_POOL_NAMES, at_one_echo, two_pool_coordinates, two_pool_priors
 from .uncertainty import Information
 
-_SAMPLE = 32
-_NARROW = 0.5
+_SAMPLE = 32  # voxels of a region
+_NARROW = 0.5  # a prior of less width is an assumption, which the data hardly move
 
 
 class Errors(NamedTuple):
+    """The standard errors of one parameter's regional mean, in its own unit."""
+
     noise: float
     prior: float
     sensitivity: dict[str, float]  # of the mean, along each coordinate of the truth that it ignores
@@ -37,17 +40,20 @@ class Averaging(NamedTuple):
     b1_error: float  # the SD of its mean B1+
     reference_share: float  # of the phase's variance, what removing smooth errors adds
     centre_error: float = 0.0  # the SD of the restricted line's centre, in Hz
+    ghosts: float = 1.0  # how many independent ghosts it averages
 
 
 @dataclass(frozen=True)
 class MeanErrors:
+    """The errors of any region's means, for one fit."""
+
     fitted: Fitted
     wide_sigma: np.ndarray  # the noise SD of single voxels, as a wide average sees it
     averaging: Callable[[np.ndarray], Averaging]
     _known: dict[int, dict[str, Errors]] = field(default_factory=dict)
 
     def of(self, voxels: np.ndarray) -> dict[str, Errors]:
-        """By parameter, for voxels that were all fitted."""
+        """The errors of each parameter's mean over these voxels, which were all fitted."""
         key = hash(voxels.tobytes())
         if key not in self._known:
             self._known[key] = dict(self._find(evenly(voxels, _SAMPLE), self.averaging(voxels)))
@@ -98,12 +104,15 @@ class MeanErrors:
         model, phase = ("paper", False) if is_step_2 else (fitted.model, fitted.with_phase)
         names, size = coordinates_in(model), protocol.size
         b1, sigma = fitted.b1[voxels].astype(float), fitted.sigma[voxels, None]
-        known = Information.of(coordinates, protocol, b1, sigma, fitted.series_gain, model, phase)
+        ghosts = fitted.ghosts.levels(voxels) if fitted.ghosts else None
+        known = Information.of(
+            coordinates, protocol, b1, sigma, fitted.series_gain, model, phase, ghosts
+        )
         widths = np.tile(widths, (len(voxels), 1))
         if switches := favours_no_fluid(fitted.priors, model):  # which holds many shares at 0
             row = names.index("f_csf")
             widths[coordinates[:, row] == 0, row] *= 1e-4
-        covariance = known.covariance(widths)
+        covariance = known.covariance(widths, fitted.priors)
 
         response = covariance @ known.noise_weighted.mT  # to each point, in its noise SDs
         if switches:
@@ -119,8 +128,14 @@ class MeanErrors:
         by_b1 = (magnitudes(protocol, b1 + 1e-4) - usual) * 1e4 * averaging.b1_error
         by_centre = magnitudes(protocol.with_offsets_raised(1), b1) - usual
         common = response[..., :size] @ np.dstack([by_b1, by_centre * averaging.centre_error])
-        response[..., size:] *= np.sqrt(1 + averaging.reference_share)
-        response *= (self.wide_sigma[voxels, None] / sigma)[..., None]
+        independent = [response * (self.wide_sigma[voxels, None] / sigma)[..., None]]
+        independent[0][..., size:] *= np.sqrt(1 + averaging.reference_share)
+        independent[0] /= np.sqrt(averaging.voxels)
+        if ghosts is not None:
+            independent.append(
+                _to_ghosts(response, usual, ghosts, protocol) / averaging.ghosts**0.5
+            )
+        response = np.dstack(independent)
         lag, values = known.lag(covariance), values_at(coordinates, model)
         spreads = np.zeros((len(names), len(names)))  # a column for each independent cause
         for row, name in enumerate(names):
@@ -130,7 +145,7 @@ class MeanErrors:
             gradient = np.zeros((len(voxels), 1, len(names)))
             for key, each in value_and_gradient(name, values)[1].items():
                 gradient[:, 0, names.index(key)] = each
-            variance = ((gradient @ response) ** 2).sum(axis=2).mean() / averaging.voxels
+            variance = ((gradient @ response) ** 2).sum(axis=2).mean()
             noise = np.sqrt(variance + ((gradient @ common).mean(axis=0) ** 2).sum())
             missed = (gradient @ lag).mean(axis=(0, 1))
             prior = np.linalg.norm(missed @ spreads)
@@ -139,3 +154,18 @@ class MeanErrors:
             )
 
         return errors
+
+
+def _to_ghosts(
+    response: np.ndarray, magnitudes: np.ndarray, levels: np.ndarray, protocol: Protocol
+) -> np.ndarray:
+    """From the response to each point, that to each independent part of the series' ghosts."""
+    parts = []
+    for index, (series, points) in enumerate(zip(protocol.series, protocol.slices, strict=True)):
+        strengths, shapes = np.linalg.eigh(ghost_covariance(series.echo_times))
+        size = (magnitudes[:, points] * levels[:, index, None])[:, None]
+        for first in range(0, response.shape[2], protocol.size):  # magnitudes, then any phases
+            parts.append(
+                response[..., first:][..., points] * size @ shapes * np.abs(strengths) ** 0.5
+            )
+    return np.dstack(parts)

@@ -10,16 +10,20 @@ from ...physics.parameters import coordinates_in, is_extended
 from ...physics.protocol import Protocol
 from ...physics.steady_state import pulse_effects, repetition
 from .kernels import layout, solver
+from .likelihood import GHOST_MEMORY
 from .priors import Priors, coordinates_from, fitted_values
 
 
 def tabulate(protocol: Protocol) -> layout.Timing:
+    """A protocol's timing as the kernels read it."""
     timings = [(series.repetition_time, series.pulse) for series in protocol.series]
     echo_times, time_of_point = np.unique(protocol.echo_times, return_inverse=True)
     stretches = np.zeros((len(timings), 3))
     for row, series in zip(stretches, protocol.series, strict=True):
         durations = [duration for duration, _ in repetition(series)]
         row[-len(durations) :] = durations
+    memory = np.exp(-np.abs(np.diff(protocol.echo_times, prepend=0)) / GHOST_MEMORY)
+    memory[[points.start for points in protocol.slices]] = 0
     return layout.Timing(
         np.array([time for time, _ in timings], dtype=float),
         stretches,
@@ -27,6 +31,7 @@ def tabulate(protocol: Protocol) -> layout.Timing:
         np.array([0, *(points.stop for points in protocol.slices)]),
         echo_times,
         time_of_point,
+        memory,
     )
 
 
@@ -69,8 +74,9 @@ def signal_jacobian(
     names, unused = coordinates_in(model), np.empty((0, 0))
     columns = columns_of(names, names)
     jacobian = np.empty((len(names), protocol.size * (1 + phase), len(b1)))
+    no_priors = solver.PriorTerms._make([*np.empty((5, 0)), (-1, -1), 0.0])
     solver.find_modes(
-        solver.Problem(columns, tabulate(protocol), solver.PriorTerms(*np.empty((5, 0))), 0.0, 0.0),
+        solver.Problem(columns, tabulate(protocol), no_priors, 0.0, False, 0.0),
         transmit_at(b1, protocol, SUPER_LORENTZIAN, model),
         unused,
         solver.Mode(np.array(coordinates.T, float, order="C"), unused, unused),
@@ -80,7 +86,7 @@ def signal_jacobian(
 
 
 def coordinates_of_maps(values: Mapping[str, np.ndarray], priors: Priors, model: str) -> np.ndarray:
-    """What has no map stands at its prior's centre."""
+    """Shape (voxels, coordinates), from maps' values. What has no map is its prior's centre."""
     centres = {name: prior.centre for name, prior in priors.parameters.items()}
     return coordinates_from(centres | fitted_values(values), model)
 
@@ -93,7 +99,7 @@ def fitted_magnitudes(
     model: str,
     priors: Priors,
 ) -> np.ndarray:
-    """Shape (voxels, protocol.size), from the maps' values in the Python API's units."""
+    """The model's curves, (voxels, protocol.size), from maps' values in the Python API's units."""
     coordinates, m0 = coordinates_of_maps(values, priors, model), coordinates_in(model).index("m0")
     magnitudes = np.empty((len(b1), protocol.size))
     for start in range(0, len(b1), 2000):

@@ -12,7 +12,7 @@ from .kernels import solver
 from .kernels.algebra import invert
 from .likelihood import phase_weights
 from .model import columns_of, tabulate
-from .priors import Priors
+from .priors import IRON_ONSET, Priors
 
 # Of the cost. 0.005 leaves the mode uncertain by at most 0.07 of any SD.
 _TOLERANCE = {"paper": 2e-4, "extended": 5e-3}
@@ -24,7 +24,7 @@ _STEP, _STEEPNESS = 3.0, 2.0
 
 
 def limits(model: str) -> np.ndarray:
-    """The lowest and the highest coordinates."""
+    """The lowest and the highest value of each of a model's coordinates: shape (2, coordinates)."""
     rows = (FITTED[name] for name in coordinates_in(model))
     return np.array([row.scale.coordinate(np.array(row.limits)) for row in rows]).T
 
@@ -37,6 +37,7 @@ class Voxels:
     floor: np.ndarray
     transmit: np.ndarray  # from transmit_at
     phases: np.ndarray | None = None  # unwrapped along each series
+    ghosts: np.ndarray | None = None  # a row per series, in 1/s
 
     @property
     def observed(self) -> np.ndarray:
@@ -44,6 +45,8 @@ class Voxels:
         rows = [self.signals, self.floor[None] ** 2]
         if self.phases is not None:
             rows += [self.phases, phase_weights(self.signals, self.floor)]
+        if self.ghosts is not None:
+            rows.append(self.ghosts)
         return np.ascontiguousarray(np.concatenate(rows, dtype=float))
 
 
@@ -62,6 +65,7 @@ class Posterior:
     iterations: np.ndarray
 
     def covariance(self, first: str, second: str) -> np.ndarray:
+        """Between two coordinates, by name, in each voxel. 0 if either is fixed."""
         rows = [coordinates_in(self.model).index(name) for name in (first, second)]
         if not set(rows) <= set(self.fitted):
             return np.zeros_like(self.cost)
@@ -77,6 +81,7 @@ def find_posterior(
     prior_sd: np.ndarray,
     series_gain: float,
     model: str = "paper",
+    follows_iron: bool = False,
 ) -> Posterior:
     """Search from `start`, (coordinates, voxels). One whose prior SD is 0 stays at its mean."""
     count, names, (lowest, highest) = len(voxels.floor), coordinates_in(model), limits(model)
@@ -85,6 +90,7 @@ def find_posterior(
     coordinates = np.ascontiguousarray(np.clip(start, lowest[:, None], highest[:, None]))
     coordinates[prior_sd == 0] = prior_mean[prior_sd == 0, None]
 
+    column = [names[row] for row in fitted].index
     covariance = np.empty((size**2, count + -count % WIDTH))
     covariance[:, count:] = np.eye(size).reshape(-1, 1)
     summary = np.empty((solver.SUMMARY_ROWS, count))
@@ -94,9 +100,14 @@ def find_posterior(
         lowest[fitted],
         highest[fitted],
         np.array([1 / FITTED[names[row]].stride for row in fitted]),
+        (column("t2star_fast"), column("t2star_slow")) if follows_iron else (-1, -1),
+        IRON_ONSET,
     )
+    has_ghosts, tolerance = voxels.ghosts is not None, _TOLERANCE[model]
     solver.find_modes(
-        solver.Problem(columns, tabulate(protocol), prior, float(series_gain), _TOLERANCE[model]),
+        solver.Problem(
+            columns, tabulate(protocol), prior, float(series_gain), has_ghosts, tolerance
+        ),
         voxels.transmit,
         voxels.observed,
         solver.Mode(coordinates, covariance, summary),
@@ -111,13 +122,14 @@ def find_posterior(
         fitted_covariance=covariance.reshape(size, size, -1)[..., :count],
         cost=summary[solver.COST],
         misfit=summary[solver.MISFIT],
-        converged=summary[solver.REMAINING] <= _TOLERANCE[model],
+        converged=summary[solver.REMAINING] <= tolerance,
         at_limit=((free <= lowest[fitted, None]) | (free >= highest[fitted, None])).any(axis=0),
         iterations=summary[solver.ITERATIONS],
     )
 
 
 def favours_no_fluid(priors: Priors, model: str) -> bool:
+    """Whether the fit uses the prior of `favour_none`: the fluid's is free, and centred on 0."""
     prior = priors.parameters["f_csf"]
     return "f_csf" in coordinates_in(model) and prior.centre == 0 < prior.width
 

@@ -1,4 +1,4 @@
-"""Checks of a three-pool fit. Each yields a warning for what is implausible."""
+"""A finished three-pool fit, and the checks of it, each of which yields warnings."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -8,24 +8,29 @@ import numpy as np
 from ...physics.bloch import Simulator
 from ...physics.protocol import Protocol
 from ..bloch_siegert import TransmitField
+from .ghosts import GHOSTS_MATTER, QUOTED_AT, Ghosts
 from .model import fitted_magnitudes
 from .priors import Priors, tissue_at
 from .status import FAILED, Status
 from .three_pool import ThreePoolFit, fit_three_pool
 
 CURVE_SAMPLE = 400  # voxels behind each mean curve
-USUAL_B1 = (0.7, 1.3)  # of the median
+USUAL_B1 = (0.7, 1.3)  # of the median; a scanner's calibration is better than that
+_MOST_B1_SCATTER = 0.15  # noise alone gives 0.02 at the paper's SNR
+_MOST_SCALE = 0.02  # or twice the series' gain: no drift of a receiver is larger
+_BRIGHTER = 1.03  # a pulsed series over its baseline, beyond what gains explain
 # The relative changes by imperfect spoiling that are worth a warning.
 _SPOILING_MATTERS = {"f_restricted": 0.01, "t1_slow": 0.05}
 
 
 def evenly(voxels: np.ndarray, most: int) -> np.ndarray:
+    """At most `most` of these voxels, evenly spaced among them."""
     return voxels[:: len(voxels) // most + 1]
 
 
 @dataclass(frozen=True)
 class Fitted:
-    """Arrays have an entry or a row per masked voxel."""
+    """A finished fit beside what it was given. Arrays have an entry or a row per masked voxel."""
 
     protocol: Protocol
     model: str
@@ -37,8 +42,10 @@ class Fitted:
     floor: np.ndarray
     b1: np.ndarray
     fit: ThreePoolFit
+    ghosts: Ghosts | None = None
 
     def values_at(self, voxels: np.ndarray) -> dict[str, np.ndarray]:
+        """Every map's values at these voxels, by parameter."""
         return {name: values[voxels].astype(float) for name, values in self.fit.values.items()}
 
     def curves(self, voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -63,6 +70,7 @@ def series_scales(measured: np.ndarray, fitted: np.ndarray, protocol: Protocol) 
 
 
 def check_b1(median: float, transmit: TransmitField | None) -> Iterator[str]:
+    """Warn of a B1+ whose median or scatter is implausible, or whose drift is unknown."""
     if not USUAL_B1[0] <= median <= USUAL_B1[1]:
         suspects = (
             "MTPulseB1RMS, MTPulseDuration and the phase's scale" if transmit else "the TB1map"
@@ -71,7 +79,7 @@ def check_b1(median: float, transmit: TransmitField | None) -> Iterator[str]:
             f"B1+ is implausible: its median is {100 * median:.0f} % of nominal. Every map depends "
             f"on it, so check {suspects}."
         )
-    if transmit and transmit.scatter > 0.15:
+    if transmit and transmit.scatter > _MOST_B1_SCATTER:
         yield (
             f"B1+ is unreliable: single voxels scatter by {100 * transmit.scatter:.0f} % about the "
             "smooth field. Check that the phase images are raw and of the same coil combination."
@@ -84,8 +92,9 @@ def check_b1(median: float, transmit: TransmitField | None) -> Iterator[str]:
 
 
 def check_scales(fitted: Fitted, scales: list[float], measured: np.ndarray) -> Iterator[str]:
+    """Warn of series whose `series_scales`, or `measured` curves, suggest another image scaling."""
     protocol, worst = fitted.protocol, int(np.abs(scales).argmax())
-    if abs(scales[worst]) > max(2 * fitted.series_gain, 0.02):
+    if abs(scales[worst]) > max(2 * fitted.series_gain, _MOST_SCALE):
         yield (
             f"The series' scales are implausible: the {protocol.series[worst].label} series is "
             f"{100 * scales[worst]:+.1f} % from the model, and the fit hides a part of any such "
@@ -101,14 +110,28 @@ def check_scales(fitted: Fitted, scales: list[float], measured: np.ndarray) -> I
             alike = plain.flip_angle == pulsed.flip_angle
             alike &= plain.repetition_time == pulsed.repetition_time
             expected = np.interp(pulsed.echo_times[0], plain.echo_times, unsaturated)
-            if alike and saturated[0] > 1.03 * expected:
+            if alike and saturated[0] > _BRIGHTER * expected:
                 yield (
                     f"The series' scales are implausible: {pulsed.label} is brighter than its "
                     "baseline, which saturation cannot cause. Check MTState and the image scaling."
                 )
 
 
+def check_ghosts(ghosts: Ghosts | None, protocol: Protocol) -> Iterator[str]:
+    """Warn of ghosts that limit the maps' precision."""
+    if ghosts and ghosts.quoted > GHOSTS_MATTER:
+        worst = int(ghosts.typical.argmax())
+        yield (
+            f"Ghosts, as from breathing or motion within a series, are {100 * ghosts.quoted:.1f} % "
+            f"of the signal at a TE of {1000 * QUOTED_AT:g} ms, and most in the "
+            f"{protocol.labels[worst]} series. The fit and its errors allow for them, but MWF and "
+            "the slow T1 are less certain and lean more on their priors. A navigator echo, as "
+            "`mcbts-tools sequence` writes, lets the import of raw data remove them."
+        )
+
+
 def check_voxels(shares: dict[Status, float]) -> Iterator[str]:
+    """Warn where many voxels have a flag, from each status's share of the voxels."""
     for statuses, limit, what in (
         (FAILED, 0.05, "could not be fitted"),
         ((Status.POOR_FIT, Status.AT_LIMIT), 0.2, "are fitted poorly"),
@@ -120,7 +143,7 @@ def check_voxels(shares: dict[Status, float]) -> Iterator[str]:
 
 
 def check_spoiling(fitted: Fitted) -> Iterator[str]:
-    """Fits the priors' own tissue, simulated with the sidecars' spoiling and with perfect."""
+    """Warn of RF spoiling that biases the fit of the priors' own tissue, as simulated."""
     protocol, priors = fitted.protocol, fitted.priors
     is_stated = any(series.spoiling_increment is not None for series in protocol.series)
     if not is_stated or any(min(each.echo_times) < each.rf_end for each in protocol.series):

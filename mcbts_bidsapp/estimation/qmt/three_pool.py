@@ -58,6 +58,7 @@ def fit_three_pool(
     lineshape: Lineshape = SUPER_LORENTZIAN,
     progress: Progress | None = None,
     model: str = "paper",
+    ghosts: ArrayLike | None = None,
 ) -> ThreePoolFit:
     """Fit magnitudes of shape (voxels, protocol.size). A bad voxel is flagged, never raised.
 
@@ -68,12 +69,15 @@ def fit_three_pool(
 
     The "extended" `model` adds finite pulses, the fast pool's shift and a fluid pool. It also takes
     complex signals, with the sign of phase that `signal` gives; B0 and phase offsets may be any.
+    `ghosts` is the level of breathing ghosts in 1/s, which is the SD of a signal's relative error
+    over its echo time: a number, one per series, or an array of shape (voxels, series).
     """
     table = np.atleast_2d(np.asarray(signals))
     _check(table, protocol, sigma, series_gain, model)
     count = len(table)
     noise, field = _per_voxel("sigma", sigma, count), _per_voxel("b1", b1, count)
     floor = noise if noise_floor is None else _per_voxel("noise_floor", noise_floor, count)
+    levels = None if ghosts is None else _ghost_levels(ghosts, count, protocol)
     stated = Priors.preset(priors) if isinstance(priors, str) else priors
 
     def blank() -> np.ndarray:
@@ -97,6 +101,7 @@ def fit_three_pool(
                     lift[usable],
                     transmit_at(field[indices].astype(float), protocol, lineshape, model),
                     _phases(table[indices], protocol) if table.dtype.kind == "c" else None,
+                    None if levels is None else levels[indices].T,
                 )
                 two_pool, start = fit_two_pool(voxels, protocol, stated, series_gain)
                 found = _fit_three_pools(voxels, protocol, start, stated, series_gain, model)
@@ -128,7 +133,9 @@ def _fit_three_pools(
     start = np.repeat(mean[:, None], len(voxels.floor), axis=1)
     for name, guess in guesses.items():
         start[coordinates_in(model).index(name)] = guess
-    found = find_posterior(voxels, protocol, start, mean, widths, series_gain, model)
+    found = find_posterior(
+        voxels, protocol, start, mean, widths, series_gain, model, priors.allows_for_iron(model)
+    )
     if favours_no_fluid(priors, model):
         return favour_none(found, priors.parameters["f_csf"].width)
     return found
@@ -156,6 +163,13 @@ def _per_voxel(name: str, value: ArrayLike, count: int) -> np.ndarray:
     if array.shape not in ((), (count,)):
         raise ValueError(f"{name} must be a number or have shape ({count},), not {array.shape}")
     return np.broadcast_to(array, count)
+
+
+def _ghost_levels(ghosts: ArrayLike, count: int, protocol: Protocol) -> np.ndarray:
+    levels, shape = np.asarray(ghosts), (count, len(protocol.series))
+    if levels.shape not in ((), shape[1:], shape) or not np.all((levels >= 0) & (levels < np.inf)):
+        raise ValueError(f"ghosts must be 0 or more, with the shape (), {shape[1:]} or {shape}")
+    return np.broadcast_to(levels, shape)
 
 
 def _record(

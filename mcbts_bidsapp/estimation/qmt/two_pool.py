@@ -49,6 +49,7 @@ def common_echo_time(protocol: Protocol) -> float:
 
 
 def at_one_echo(protocol: Protocol) -> Protocol:
+    """The protocol with one echo per series, as the two-pool fit sees it."""
     return Protocol(
         tuple(replace(series, echo_times=series.echo_times[:1]) for series in protocol.series)
     )
@@ -86,8 +87,10 @@ def fit_two_pool(
     mean, row = two_pool_centre(priors), coordinates_in("paper").index
     start = np.repeat(mean[:, None], len(voxels.floor), axis=1)
     start[row("m0")] = np.log(np.maximum(signals.mean(axis=0), 1e-3) / _ernst(protocol, voxels))
+    later = times[nearest] / at_one_echo(protocol).echo_times  # so much larger is a ghost there
+    ghosts = None if voxels.ghosts is None else voxels.ghosts * later[:, None]
     posterior = find_posterior(
-        replace(voxels, signals=signals, phases=None),
+        replace(voxels, signals=signals, phases=None, ghosts=ghosts),
         at_one_echo(protocol),
         start,
         mean,

@@ -8,9 +8,9 @@ import numpy as np
 from ...physics.parameters import TABLE, coordinates_in, parameters_in, value_and_gradient
 from ...physics.protocol import Protocol
 from ...physics.tissue import Value
-from .likelihood import phase_weights, without_gains, without_lines
+from .likelihood import phase_weights, whiten
 from .model import signal_jacobian
-from .priors import values_at
+from .priors import Priors, values_at
 
 # Below this data share, a map is said to be mostly prior.
 MOSTLY_PRIOR = 0.5
@@ -53,8 +53,12 @@ def propagate(
 
 @dataclass(frozen=True)
 class Information:
+    """What a protocol tells of some tissues, to first order about their coordinates."""
+
     coordinates: np.ndarray  # (tissues, coordinates)
-    whitened: np.ndarray  # the Jacobian in units of noise and gains, (tissues, points, coordinates)
+    whitened: (
+        np.ndarray
+    )  # the Jacobian in units of the expected errors, (tissues, points, coordinates)
     noise_weighted: np.ndarray  # whitened once more: how noise alone pushes on the coordinates
     model: str
 
@@ -68,28 +72,38 @@ class Information:
         series_gain: float,
         model: str = "paper",
         phase: bool = False,
+        ghosts: np.ndarray | None = None,
     ) -> "Information":
-        """`phase` is whether the extended model is given complex signals."""
+        """For tissues of shape (count, coordinates), fitted as `fit_three_pool` would fit them.
+
+        `phase` is whether the extended model is given complex signals.
+        """
         jacobian, size = signal_jacobian(coordinates, protocol, b1, model, phase), protocol.size
         m0 = coordinates_in(model).index("m0")
         jacobian[:, :size] /= np.reshape(sigma, (-1, 1, 1))
         magnitudes = jacobian[:, :size, m0].copy()
         if phase:
-            weights, jacobian[:, size:, m0] = phase_weights(magnitudes, np.ones(())), 0
-            residuals = without_lines(jacobian[:, size:], weights, protocol)
-            jacobian[:, size:] = weights[..., None] * residuals
-        whitened = without_gains(jacobian, magnitudes, protocol, series_gain)
-        twice = without_gains(whitened, magnitudes, protocol, series_gain)
-        return cls(coordinates, whitened, twice, model)
+            jacobian[:, size:, m0] = 0
+            jacobian[:, size:] *= phase_weights(magnitudes, np.ones(()))[..., None]
+        whitened, weighted = whiten(jacobian, magnitudes, protocol, series_gain, ghosts)
+        return cls(coordinates, whitened, weighted, model)
 
-    def covariance(self, prior_sd: np.ndarray) -> np.ndarray:
-        """The posterior's. Infinite widths give the Cramér-Rao bound, and 0 fixes a coordinate.
+    def covariance(self, prior_sd: np.ndarray, priors: Priors | None = None) -> np.ndarray:
+        """The posterior's, (tissues, coordinates, coordinates), under priors of these widths.
 
-        There may be a row of widths for each tissue.
+        Infinite widths give the Cramér-Rao bound, and 0 fixes a coordinate. There may be a row of
+        widths for each tissue. `priors` tell whether to allow for iron.
         """
         widths = np.broadcast_to(prior_sd, self.coordinates.shape)
         free = np.flatnonzero(widths[0] > 0)
-        prior_rows = np.eye(len(free)) / widths[:, free, None]
+        prior_rows = np.tile(np.eye(widths.shape[1]), (len(widths), 1, 1))
+        if priors and priors.allows_for_iron(self.model):
+            fast, slow = map(coordinates_in(self.model).index, ("t2star_fast", "t2star_slow"))
+            now, later = (
+                priors.with_iron(np.exp(self.coordinates[:, slow] + d)) for d in (0, 1e-6)
+            )
+            prior_rows[:, fast, slow] = np.log(now / later) / 1e-6
+        prior_rows = prior_rows[:, free[:, None], free] / widths[:, free, None]
         # By singular values, since without priors the Fisher matrix is all but singular.
         _, strengths, directions = np.linalg.svd(
             np.hstack([self.whitened[..., free], prior_rows]), full_matrices=False
@@ -100,6 +114,7 @@ class Information:
         return covariance
 
     def estimates(self, covariance: np.ndarray, prior_sd: np.ndarray) -> dict[str, Marginal]:
+        """Each map's value, SD and data share, under a covariance of the coordinates."""
         row = coordinates_in(self.model).index
         return propagate(
             self.coordinates.T, lambda a, b: covariance[:, row(a), row(b)], prior_sd, self.model

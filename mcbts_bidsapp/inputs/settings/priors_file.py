@@ -17,7 +17,7 @@ def read_priors(name_or_path: str, default_base: str = "brain") -> Priors:
     path = Path(name_or_path)
     content = read_toml(path)
     check_format_version(path, content, FORMAT_VERSION)
-    problems = unknown_keys(path, content, ("base", *WITH_PRIOR))
+    problems = unknown_keys(path, content, ("base", "follows_iron", *WITH_PRIOR))
     if not content:
         problems.append(f"{path}: gives no priors. Add a table such as [mwf], or drop --priors.")
     base_name = str(content.get("base", default_base)).strip().lower()
@@ -31,9 +31,11 @@ def read_priors(name_or_path: str, default_base: str = "brain") -> Priors:
             problems.append(f"{path}: {error}.")
         except DataError as error:
             problems += error.problems
+    if not isinstance(follows_iron := content.get("follows_iron", priors.follows_iron), bool):
+        problems.append(f"{path}: follows_iron is {follows_iron!r}. Give true or false.")
     if problems:
         raise DataError(*problems)
-    return Priors(f"{path.name} over {base_name}", priors.parameters)
+    return Priors(f"{path.name} over {base_name}", priors.parameters, follows_iron)
 
 
 def _prior(path: Path, name: str, table: Any, base: Priors) -> Prior:

@@ -108,6 +108,18 @@ _STEPS: dict[Step, Callable[[dict[str, Any]], str]] = {
         "Each voxel's signals were averaged with the neighbours that agreed with them."
     ),
     Step.OPPOSITE_OFFSET: lambda _: "The magnitudes at the opposite offset were fitted too.",
+    Step.MODEL_ERROR: lambda facts: (
+        f"The noise was taken to be at least {100 * facts['Share']:g} % of a voxel's mean signal, "
+        "for the model's own error."
+    ),
+    Step.GHOSTS: lambda facts: (
+        "Ghosts were measured from how the series' decays disagreed, at "
+        f"{100 * facts['Level']:.1f} % of the signal at a TE of 20 ms, and allowed for in the fit "
+        "and its errors."
+    ),
+    Step.IRON: lambda _: (
+        "The prior of the fast pool's R2* rose with the slow pool's, as with iron."
+    ),
     Step.PHASE_RESIDUALS: lambda _: (
         "The departure of each series' phase from a straight line was fitted with the magnitudes, "
         "after removing smooth errors."
@@ -115,7 +127,15 @@ _STEPS: dict[Step, Callable[[dict[str, Any]], str]] = {
     Step.SLAB_EDGE: lambda _: "The less excited slices at the edge of the slab were flagged.",
     Step.FLAGS: lambda _: "Flagged voxels were left out of regional means.",
 }
-_OF_THE_FIT = (Step.OPPOSITE_OFFSET, Step.PHASE_RESIDUALS, Step.SLAB_EDGE, Step.FLAGS)
+_OF_THE_FIT = (
+    Step.OPPOSITE_OFFSET,
+    Step.MODEL_ERROR,
+    Step.GHOSTS,
+    Step.IRON,
+    Step.PHASE_RESIDUALS,
+    Step.SLAB_EDGE,
+    Step.FLAGS,
+)
 _MASKS = {
     "brain": "an automatic brain mask",
     "foreground": "an intensity threshold",

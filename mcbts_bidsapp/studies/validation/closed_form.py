@@ -22,6 +22,7 @@ _POOLS = ("fast", "slow", "restricted")
 
 
 def sweep_flip_angles(protocol: Protocol) -> pd.DataFrame:
+    """Each pool's magnetization from 1° to 90°, by the closed form and by the simulator."""
     simulator, rows = Simulator(SIMULATED_TISSUE), []
     kinds = {"pulse" if series.pulse else "baseline": series for series in protocol.series}
     for kind, example in kinds.items():
@@ -35,24 +36,15 @@ def sweep_flip_angles(protocol: Protocol) -> pd.DataFrame:
             ):
                 rows.append(("longitudinal", kind, pool, flip, np.nan, closed, bloch))
             for (echo, index), closed in np.ndenumerate(np.abs(transverse)):
-                bloch = abs(simulated.transverse[echo, index])
-                rows.append(
-                    (
-                        "transverse",
-                        kind,
-                        _POOLS[index],
-                        flip,
-                        series.echo_times[echo],
-                        closed,
-                        bloch,
-                    )
-                )
+                bloch, time = abs(simulated.transverse[echo, index]), series.echo_times[echo]
+                rows.append(("transverse", kind, _POOLS[index], flip, time, closed, bloch))
     columns = ["component", "series", "pool", "flip_angle", "echo_time", "closed_form", "bloch"]
     table = pd.DataFrame(rows, columns=columns)
     return table.assign(difference_percent=100 * (table["closed_form"] / table["bloch"] - 1))
 
 
 def largest_differences(sweep: pd.DataFrame) -> pd.DataFrame:
+    """Those of a sweep up to FEASIBLE_FLIP, in percent, beside the paper's."""
     feasible = sweep[(sweep["flip_angle"] <= FEASIBLE_FLIP) & (sweep["pool"] != "restricted")]
     rows = [
         (

@@ -90,13 +90,5 @@ def cramer_rao_bounds(settings: ValidationSettings) -> pd.DataFrame:
                 in_error_unit(name, each.sd, each.value)[0] for each in (without[name], bound)
             )
             rows.append((case.name, name, *percents, float(bound.data_share[0])))
-    return pd.DataFrame(
-        rows,
-        columns=[
-            "tissue",
-            "parameter",
-            "without_priors_percent",
-            "with_priors_percent",
-            "data_share",
-        ],
-    )
+    columns = ["tissue", "parameter", "without_priors_percent", "with_priors_percent", "data_share"]
+    return pd.DataFrame(rows, columns=columns)

@@ -80,13 +80,6 @@ def _summary(fit: ThreePoolFit, truth: Tissue, /, **condition: object) -> pd.Dat
     for name in (name for name in parameters_in("extended") if name in fit.values):
         true, values = float(getattr(truth, name)), fit.values[name][fitted]
         error = in_error_unit(name, values - true, true)
-        quantiles = dict(
-            zip(
-                ("q05", "q25", "q50", "q75", "q95"),
-                np.percentile(error, [5, 25, 50, 75, 95]),
-                strict=True,
-            )
-        )
         rows.append(
             condition
             | {
@@ -95,7 +88,7 @@ def _summary(fit: ThreePoolFit, truth: Tissue, /, **condition: object) -> pd.Dat
                 "mean": values.mean(),
                 "bias_percent": error.mean(),
                 "sd_percent": error.std(),
-                **{f"{key}_percent": value for key, value in quantiles.items()},
+                **{f"q{q:02}_percent": np.percentile(error, q) for q in (5, 25, 50, 75, 95)},
                 "coverage": np.mean(np.abs(values - true) <= 1.96 * fit.sd[name][fitted]),
                 "data_share": np.median(fit.data_share[name][fitted]),
                 "fitted": int(fitted.sum()),

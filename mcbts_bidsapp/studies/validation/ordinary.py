@@ -38,15 +38,9 @@ def restricted_fraction_errors(settings: ValidationSettings) -> pd.DataFrame:
     ]
     table = pd.DataFrame(cases, columns=["tissue", "b1", "water_t2"])
     priors, gain = settings.priors or Priors.preset("brain"), settings.series_gain
+    model = settings.fitting.model
     found = fit_three_pool(
-        signals,
-        HMRI_STYLE,
-        SIGMA,
-        table["b1"],
-        priors,
-        gain,
-        noise_floor=0,
-        model=settings.fitting.model,
+        signals, HMRI_STYLE, SIGMA, table["b1"], priors, gain, noise_floor=0, model=model
     ).values
     truth = np.array([BRAIN_REGIONS[name].tissue.f_restricted for name, *_ in cases])
     return table.assign(

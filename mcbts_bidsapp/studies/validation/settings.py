@@ -14,6 +14,8 @@ from ..simulation import Fitting
 
 @dataclass(frozen=True)
 class Case:
+    """A tissue, with how it is scanned and fitted."""
+
     name: str
     tissue: Tissue
     protocol: Protocol
@@ -34,6 +36,7 @@ class ValidationSettings:
 
     @property
     def simulation_protocol(self) -> Protocol:
+        """The protocol of the paper's simulations, unless one was given."""
         return self.protocol or Protocol.preset("simulation")
 
     @property
@@ -53,6 +56,7 @@ class ValidationSettings:
 
     @property
     def white_matter(self) -> Case:
+        """The case of frontal white matter."""
         return next(case for case in self.in_vivo_cases if case.name == "frontal_wm")
 
     def rng(self, study: str) -> np.random.Generator:

@@ -11,6 +11,7 @@ from ...estimation.qmt.asymmetry import asymmetries, symmetric_factors
 from ...estimation.qmt.priors import tissue_at
 from ...estimation.qmt.status import FAILED, Status
 from ...estimation.qmt.three_pool import ThreePoolFit, fit_three_pool
+from ...estimation.spatial import Lattice
 from ...imaging.adaptive_smoothing import Curves
 from ...imaging.corrections import bipolar
 from ...imaging.corrections.fat import noise_beside_fat, without_fat
@@ -152,9 +153,8 @@ def _mt_asymmetry(seen: Evidence, plan: Plan) -> Correction | None:
     signals, protocol, opposite = seen.curves.signals, plan.protocol, len(plan.scan.series)
     if (measured := asymmetries(signals, protocol, opposite)) is None:
         return None
-    factors, centre, sd = symmetric_factors(
-        signals, protocol, opposite, tissue_at(plan.priors.mean)
-    )
+    tissue, parts = tissue_at(plan.priors.mean), Lattice.of(seen.masks.fitted.data).parts
+    factors, centre, sd = symmetric_factors(signals, protocol, opposite, tissue, parts)
     return Correction(factors, {"LineCentre": centre, "SD": sd}, {"mt_asymmetry": measured})
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...estimation.bloch_siegert import FIELD_SMOOTHING, TransmitField, estimate_b1, stray_phase
 from ...estimation.phase import mean_frequency, phase_freedom
+from ...estimation.spatial import Lattice
 from ...imaging.corrections.b0 import B0Field
 from ...imaging.sampling import sample_known
 from ...imaging.smoothing import MaskedSmoother
@@ -48,7 +49,9 @@ def _bloch_siegert(images: Images, masks: Masks, plan: Plan) -> TransmitField:
     assert pair
     fitted, opposite = thread_map(read, (pair.fitted, pair.opposite), plan.threads)
     series = pair.fitted.series
-    transmit = estimate_b1(fitted, opposite, series, MaskedSmoother(masks.fitted, masks.outline))
+    lattice = Lattice.of(masks.fitted.data) if Step.GHOSTS in plan else None
+    smooth = MaskedSmoother(masks.fitted, masks.outline)
+    transmit = estimate_b1(fitted, opposite, series, smooth, lattice)
     plan.record(Step.BLOCH_SIEGERT, Drift=transmit.drift)
     baselines = [each for each in plan.scan.series if each.has_phase and not each.series.pulse]
     if baselines and transmit.drift is not None:

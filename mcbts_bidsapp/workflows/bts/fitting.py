@@ -7,6 +7,8 @@ import numpy as np
 
 from ...errors import DataError
 from ...estimation.phase import unit_vectors
+from ...estimation.qmt.ghosts import Ghosts, measure_ghosts, trial_residuals
+from ...estimation.qmt.likelihood import MODEL_ERROR, with_model_error
 from ...estimation.qmt.mean_errors import Averaging, MeanErrors
 from ...estimation.qmt.phase_residuals import (
     ERROR_SMOOTHING,
@@ -17,6 +19,7 @@ from ...estimation.qmt.quality import Fitted
 from ...estimation.qmt.status import FAILED, Status
 from ...estimation.qmt.three_pool import ThreePoolFit, fit_three_pool
 from ...estimation.qmt.two_pool import restricted_fractions
+from ...estimation.spatial import Lattice
 from ...imaging.adaptive_smoothing import Curves, smooth_adaptively
 from ...imaging.smoothing import MaskedSmoother
 from ...inputs.scans import BtsScan
@@ -60,19 +63,27 @@ def smooth(curves: Curves, masks: Masks, plan: Plan) -> Curves:
 
 def fit_pools(curves: Curves, fields: Fields, noise: Noise, masks: Masks, plan: Plan) -> PoolFit:
     """Fit two pools and then three in each voxel, and flag those that are not to be trusted."""
-    protocol, priors, gain = plan.protocol, plan.priors, plan.series_gain
+    protocol, priors, gain, sigma = plan.protocol, plan.priors, plan.series_gain, curves.sigma
     steep = fields.b0.is_steep(protocol) if fields.b0 else np.zeros(len(fields.b1), bool)
     sign = fields.transmit.phase_sign if fields.transmit else -1  # unless the phase residuals tell
     if len(protocol.series) > len(plan.scan.series):
         plan.record(Step.OPPOSITE_OFFSET)
+    if Step.MODEL_ERROR in plan:
+        sigma = with_model_error(sigma, curves.signals)
+        plan.record(Step.MODEL_ERROR, Share=MODEL_ERROR)
+    if priors.allows_for_iron(plan.model):
+        plan.record(Step.IRON)
     with stage("Steps 2 and 3: two and three pools", len(steep)) as progress:
-        phase = _phase_residuals(curves, sign, steep, masks, plan)
+        lattice = Lattice.of(masks.fitted.data)
+        ghosts = _ghosts(curves, lattice, masks, plan) if Step.GHOSTS in plan else None
+        phase = _phase_residuals(curves, sigma, ghosts, sign, steep, lattice, masks, plan)
         signals = curves.signals * unit_vectors(phase.residuals) if phase else curves.signals
         fit = fit_three_pool(
-            *(signals, protocol, curves.sigma, curves.b1, priors, gain, plan.threads),
+            *(signals, protocol, sigma, curves.b1, priors, gain, plan.threads),
             noise_floor=curves.floor,
             progress=progress,
             model=plan.model,
+            ghosts=ghosts.levels() if ghosts else None,
         )
     _require_results(fit, plan.scan, fields.b1)
     fit.status[steep & ~np.isin(fit.status, (*FAILED, Status.MOSTLY_FLUID))] = Status.STEEP_FIELD
@@ -83,28 +94,55 @@ def fit_pools(curves: Curves, fields: Fields, noise: Noise, masks: Masks, plan: 
 
     fitted = Fitted(
         *(protocol, plan.model, priors, gain, bool(phase)),
-        *(curves.signals, curves.sigma, curves.floor, curves.b1, fit),
+        *(curves.signals, sigma, curves.floor, curves.b1, fit, ghosts),
     )
     errors = _mean_errors(fitted, curves, fields, noise, masks, plan)
     return PoolFit(curves, phase, (phase and phase.sign) or sign, fitted, errors)
 
 
+def _ghosts(curves: Curves, lattice: Lattice, masks: Masks, plan: Plan) -> Ghosts | None:
+    if Step.ADAPTIVE_SMOOTHING not in plan:  # they are under the noise of single voxels
+        curves = smooth_adaptively(
+            curves, plan.protocol, masks.fitted, plan.threads, None, plan.model
+        )
+    signals, sigma, floor, b1 = (
+        each[lattice.nodes] for each in (curves.signals, curves.sigma, curves.floor, curves.b1)
+    )
+    residuals, noise = trial_residuals(
+        signals, sigma, floor, b1, plan.protocol, plan.priors, plan.series_gain, plan.threads
+    )
+    smooth = MaskedSmoother(masks.fitted, masks.outline)
+    if ghosts := measure_ghosts(residuals, noise, plan.protocol, lattice, smooth):
+        plan.record(Step.GHOSTS, Level=ghosts.quoted)
+    return ghosts
+
+
 def _phase_residuals(
-    curves: Curves, usual_sign: int, steep: np.ndarray, masks: Masks, plan: Plan
+    curves: Curves,
+    sigma: np.ndarray,
+    ghosts: Ghosts | None,
+    usual_sign: int,
+    steep: np.ndarray,
+    lattice: Lattice,
+    masks: Masks,
+    plan: Plan,
 ) -> PhaseResiduals | None:
     if curves.quadrature is None:
         return None
     protocol, priors = plan.protocol, plan.priors
     with np.errstate(all="ignore"):
-        snr, residuals = curves.signals / curves.sigma[:, None], curves.quadrature / curves.signals
+        snr, residuals = curves.signals / sigma[:, None], curves.quadrature / curves.signals
     fraction = restricted_fractions(snr, curves.b1, protocol, priors, plan.threads)
     fraction[steep] = np.nan
     smooth = MaskedSmoother(masks.fitted, masks.outline).fit_columns
-    found = correct_phase_residuals(residuals, snr, fraction, protocol, priors, usual_sign, smooth)
+    levels = ghosts.typical if ghosts else None
+    found = correct_phase_residuals(
+        residuals, snr, fraction, protocol, priors, usual_sign, smooth, lattice.parts, levels
+    )
     if isinstance(found, str):
         log.warning("The magnitudes are fitted without the phase, since %s.", found)
         return None
-    plan.record(Step.PHASE_RESIDUALS)
+    plan.record(Step.PHASE_RESIDUALS, Share=found.share)
     return found
 
 
@@ -117,9 +155,10 @@ def _mean_errors(
 
     def averaging(voxels: np.ndarray) -> Averaging:
         count = smoothing.independent_count(voxels) if smoothing else len(voxels)
-        b1_error = transmit.mean_error(averaged, len(voxels)) if transmit else 0.0
+        b1_error = transmit.mean_error(averaged, voxels) if transmit else 0.0
         references = averaged(ERROR_SMOOTHING, len(voxels)) / 2  # about half of all voxels are
-        return Averaging(count, b1_error, count / references, line_centre_sd)
+        ghosts = fitted.ghosts.independent_count(voxels) if fitted.ghosts else 1.0
+        return Averaging(count, b1_error, count / references, line_centre_sd, ghosts)
 
     return MeanErrors(fitted, fitted.floor * np.sqrt(noise.shared), averaging)
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...estimation.qmt import quality
+from ...estimation.qmt.ghosts import QUOTED_AT
 from ...estimation.qmt.quality import CURVE_SAMPLE
 from ...estimation.qmt.status import Status
 from ...estimation.regional import Measured
@@ -42,7 +43,7 @@ def tabulated(arm: BtsArm) -> dict[str, Measured]:
         )
 
     averaged = MaskedSmoother(arm.masks.fitted, arm.masks.outline).voxels_averaged
-    b1_error = (lambda at: transmit.mean_error(averaged, len(at))) if transmit else None
+    b1_error = (lambda at: transmit.mean_error(averaged, at)) if transmit else None
     found = {"b1": Measured(arm.fields.b1, se_noise=b1_error)}
     if (values := arm.artefacts.get("mt_asymmetry")) is not None:
         found["mt_asymmetry"] = Measured(
@@ -69,7 +70,7 @@ def curve_table(arm: BtsArm, regions: dict[str, np.ndarray]) -> pd.DataFrame:
 def assess(arm: BtsArm) -> BtsQuality:
     """The quality figures for the record. Logs a warning for each that is implausible."""
     pools, transmit, motions = arm.pools, arm.fields.transmit, arm.alignment.motions
-    fit, curves, done = pools.fit, pools.curves, arm.plan.done
+    fit, curves, ghosts, done = pools.fit, pools.curves, pools.fitted.ghosts, arm.plan.done
     measured, fitted = pools.fitted.curves(np.arange(len(fit.status)))
     scales = quality.series_scales(measured, fitted, arm.plan.protocol)
     b1 = np.nanpercentile(arm.fields.b1, [5, 50, 95]).tolist()
@@ -77,6 +78,7 @@ def assess(arm: BtsArm) -> BtsQuality:
     for message in (
         *quality.check_b1(b1[1], transmit),
         *quality.check_scales(pools.fitted, scales, measured),
+        *quality.check_ghosts(ghosts, arm.plan.protocol),
         *quality.check_voxels(shares),
         *quality.check_spoiling(pools.fitted),
     ):
@@ -100,5 +102,8 @@ def assess(arm: BtsArm) -> BtsQuality:
         "Motion": max((each.mean_displacement for each in motions if each), default=None),
         "PhaseError": pools.phase.error if pools.phase else None,
         "LineCentre": done.get(Step.MT_ASYMMETRY, {}).get("LineCentre"),
+        "LineCentreError": done.get(Step.MT_ASYMMETRY, {}).get("SD"),
+        "Ghosts": (QUOTED_AT * ghosts.typical).tolist() if ghosts else None,
+        "GhostLevel": ghosts.quoted if ghosts else None,
         "VoxelWidths": done.get(Step.B0_GRADIENTS, {}).get("VoxelWidths", [0, 0, 0]),
     }

@@ -2,11 +2,13 @@ import numpy as np
 import pytest
 
 from mcbts_bidsapp import Priors, Protocol, fit_three_pool
+from mcbts_bidsapp.estimation.qmt import asymmetry
 from mcbts_bidsapp.estimation.qmt.asymmetry import asymmetries, symmetric_factors
 from mcbts_bidsapp.estimation.qmt.priors import tissue_at
 from mcbts_bidsapp.physics.bloch import Simulator, Surroundings
 from mcbts_bidsapp.physics.published import BRAIN_REGIONS
 from mcbts_bidsapp.studies.phantom.anatomy import FLUID
+from tests.estimation import breathing
 
 BRAIN = Protocol.preset("brain")
 PROTOCOL = Protocol((*BRAIN.series, BRAIN.paired_series.at_opposite_offset()))
@@ -28,7 +30,9 @@ def head(centre, gain, most_fluid=0.8):
 
 
 def corrected(signals):
-    factors, centre, _ = symmetric_factors(signals, PROTOCOL, 6, TYPICAL)
+    factors, centre, _ = symmetric_factors(
+        signals, PROTOCOL, 6, TYPICAL, np.arange(len(signals)) % 8
+    )
     fit = fit_three_pool(signals[0] * factors[0], PROTOCOL, 3e-4, model="extended")
     return fit.values["f_restricted"][0], centre
 
@@ -47,3 +51,17 @@ def test_one_tissue_alone_cannot_tell_them_apart():
 def test_the_negative_offset_is_the_darker_where_the_line_lies_below_water():
     assert -0.03 < asymmetries(head(-300, 1), PROTOCOL, 6)[0] < -0.015
     assert asymmetries(head(0, 1)[:, :39], BRAIN, 6) is None
+
+
+def centre_of(true, hertz, seed):
+    signals = breathing.breathed(breathing.still(true), hertz, np.random.default_rng(seed))
+    return symmetric_factors(np.abs(signals), PROTOCOL, 6, TYPICAL, breathing.LATTICE.parts)[1:]
+
+
+def test_ghosts_fake_no_centre_and_their_error_is_told(monkeypatch):
+    assert centre_of(-300.0, 0, 0) == pytest.approx((-300, 5), abs=40)
+    centres, errors = np.transpose([centre_of(0.0, 1.5, seed) for seed in range(8)])
+    monkeypatch.setattr(asymmetry, "_CLEAR", 0)
+    unshrunk = np.array([centre_of(0.0, 1.5, seed)[0] for seed in range(8)])
+    assert np.median(np.abs(centres)) < 15 < 50 < np.median(np.abs(unshrunk))
+    assert np.all(np.abs(centres) < 3 * errors)

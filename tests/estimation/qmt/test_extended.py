@@ -10,11 +10,14 @@ import pytest
 from benchmarks import plain
 from mcbts_bidsapp import Prior, Priors, Protocol, fit_three_pool, signal
 from mcbts_bidsapp.estimation.qmt import posterior
+from mcbts_bidsapp.estimation.qmt.ghosts import Ghosts
+from mcbts_bidsapp.estimation.qmt.likelihood import GHOST_MEMORY, with_model_error
 from mcbts_bidsapp.estimation.qmt.mean_errors import Averaging, MeanErrors
 from mcbts_bidsapp.estimation.qmt.posterior import Posterior
 from mcbts_bidsapp.estimation.qmt.priors import values_at
 from mcbts_bidsapp.estimation.qmt.quality import Fitted, check_spoiling
 from mcbts_bidsapp.estimation.qmt.status import Status
+from mcbts_bidsapp.inputs.settings.priors_file import read_priors
 from mcbts_bidsapp.physics.bloch import Simulator
 from mcbts_bidsapp.physics.parameters import FITTED, coordinates_in
 from mcbts_bidsapp.physics.published import BRAIN_REGIONS
@@ -34,6 +37,11 @@ def noisy(tissue, count, seed=0):
     return clean + np.random.default_rng(seed).normal(0, SIGMA, (count, 39, 2)) @ [1, 1j]
 
 
+def with_iron(tissue, rate):
+    times = {name: getattr(tissue, name) for name in ("t2star_fast", "t2star_slow")}
+    return replace(tissue, **{name: 1 / (1 / time + rate) for name, time in times.items()})
+
+
 def as_fitted(found, protocol=PROTOCOL, with_phase=True):
     ones = np.ones(len(found.status))
     arrays = (np.empty(0), SIGMA * ones, SIGMA * ones, ones)
@@ -41,12 +49,15 @@ def as_fitted(found, protocol=PROTOCOL, with_phase=True):
 
 
 @pytest.mark.parametrize("part", [np.abs, np.asarray], ids=["magnitudes", "complex"])
-def test_finds_the_mode_and_the_uncertainty_that_scipy_finds(part):
+@pytest.mark.parametrize(("ghosts", "iron"), [(None, 0), (0.8, 15)])
+def test_finds_the_mode_and_the_uncertainty_that_scipy_finds(part, ghosts, iron):
     priors = BRAIN.replace(f_csf=Prior(0.1, 0.25), t1_csf=Prior(4, 0.1), t2star_csf=Prior(0.3, 0.3))
-    signals = part(noisy(replace(WHITE_MATTER, f_csf=0.2), 3))
-    found = fit(signals, priors=priors)
+    signals = part(noisy(with_iron(replace(WHITE_MATTER, f_csf=0.2), iron), 2))
+    found = fit(signals, priors=priors, ghosts=ghosts)
     for voxel, row in enumerate(signals):
-        mode, cost, covariance = plain.fit_voxel(row, PROTOCOL, SIGMA, 1, priors, 0.015, "extended")
+        mode, cost, covariance = plain.fit_voxel(
+            row, PROTOCOL, SIGMA, 1, priors, 0.015, "extended", ghosts or 0
+        )
         assert found.cost[voxel] == pytest.approx(cost, abs=0.02)
         for index, (name, value) in enumerate(values_at(mode, "extended").items()):
             if name in found.values:
@@ -64,6 +75,53 @@ def test_phase_measures_the_shift_of_bloch_simulated_tissue_and_frees_mwf_of_it(
     assert with_phase["f_restricted"] == pytest.approx(0.125, rel=0.015)
     assert with_phase["mwf"][1] / with_phase["mwf"][0] == pytest.approx(1, abs=0.08)
     assert without["mwf"][1] / without["mwf"][0] > 1.2
+
+
+@pytest.mark.parametrize("rate", [12, 26])
+def test_iron_does_not_pass_for_myelin_unless_the_fast_t2star_has_a_prior_of_its_own(rate):
+    tissue = with_iron(replace(WHITE_MATTER, fast_shift=3), rate)
+    signals = signal(tissue, PROTOCOL, model="extended", phase=True)
+    stated = BRAIN.replace(t2star_fast=Prior(0.012, 0.15))
+    usual, absolute = (fit(signals, priors=each, noise_floor=0).values for each in (BRAIN, stated))
+    assert usual["mwf"] == pytest.approx(tissue.mwf, rel=0.06)
+    assert usual["t2star_fast"] == pytest.approx(tissue.t2star_fast, rel=0.04)
+    assert absolute["mwf"] > 1.12 * tissue.mwf
+
+
+@pytest.mark.parametrize(
+    ("text", "follows"),
+    [
+        ("[mwf]\ncentre = 0.1", True),
+        ("[t2star_fast]\nwidth = 0.2", False),
+        ("follows_iron = true\n[t2star_fast]\ncentre = 0.01", True),
+        ("follows_iron = false", False),
+        ("[t2star_slow]\nfixed = 0.05", False),
+    ],
+)
+def test_a_priors_file_that_states_the_fast_t2star_means_just_that(tmp_path, text, follows):
+    (tmp_path / "priors.toml").write_text(text)
+    assert read_priors(str(tmp_path / "priors.toml")).allows_for_iron("extended") == follows
+
+
+def test_a_long_slow_t2star_and_the_papers_model_leave_the_fast_prior_where_it_is():
+    assert BRAIN.with_iron(np.array([0.09, 0.5])) == pytest.approx(0.012, rel=0.005)
+    signals, plainly = signal(with_iron(WHITE_MATTER, 26), PROTOCOL), Priors("", BRAIN.parameters)
+    usual, told = (fit_three_pool(signals, PROTOCOL, SIGMA, 1, each) for each in (BRAIN, plainly))
+    assert usual.values["mwf"] == told.values["mwf"]
+
+
+def test_the_models_error_keeps_two_slow_pools_from_passing_for_myelin_as_the_noise_falls():
+    """Slow water as Nam et al. (2015) find it: T2* of 64 and 48 ms, and 3 Hz apart."""
+    halves = (
+        signal(replace(WHITE_MATTER, t2star_slow=time), PROTOCOL, model="extended", phase=True)
+        for time in (0.064, 0.048)
+    )
+    signals = (next(halves) + next(halves) * np.exp(-2j * np.pi * 3 * TIMES))[None] / 2
+    sigmas = np.array([2e-4, 3e-5, *with_model_error(np.array(3e-5), np.abs(signals))])
+    found = fit(np.repeat(signals, 3, axis=0), sigma=sigmas, noise_floor=0).values["mwf"]
+    usual, trusting, allowed = np.abs(found / WHITE_MATTER.mwf - 1)
+    assert allowed < usual + 0.02
+    assert trusting > usual + 0.1
 
 
 def test_b0_drift_and_phase_offsets_change_nothing():
@@ -156,6 +214,19 @@ def test_the_noise_error_of_a_mean_is_its_scatter():
     for name in ("mwf", "f_restricted", "t1_slow", "fast_shift", "twopool_f_restricted"):
         scatter = found.values[name].std() / 50
         assert errors_of(found)[name].noise == pytest.approx(scatter, rel=0.2), name
+
+
+def test_the_noise_error_holds_ghosts_and_iron():
+    rng, count, tissue = np.random.default_rng(0), 2500, with_iron(WHITE_MATTER, 15)
+    turning = np.exp(1j * rng.standard_cauchy((count, 6, 1)) * TIMES / GHOST_MEMORY)
+    ghosts = (0.4 * rng.normal(size=(count, 6, 2)) @ [1, 1j])[..., None] * turning * TIMES
+    series = np.repeat(range(6), [8, 8, 8, 5, 5, 5])
+    found = fit(noisy(tissue, count) * (1 + ghosts[:, series, range(39)]), ghosts=0.4)
+    fitted = replace(as_fitted(found), ghosts=Ghosts(np.full(6, 0.4), np.ones(count), None, None))
+    errors = MeanErrors(fitted, np.full(count, SIGMA), lambda _: Averaging(count, 0, 0, 0, count))
+    for name in ("mwf", "f_restricted", "t1_slow", "fast_shift"):
+        stated = errors.of(np.flatnonzero(found.status == Status.GOOD))[name].noise
+        assert stated == pytest.approx(np.nanstd(found.values[name]) / 50, rel=0.25), name
 
 
 def test_a_voxel_whose_two_pool_fit_failed_leaves_the_errors_of_the_rest():

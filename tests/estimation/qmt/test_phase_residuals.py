@@ -5,16 +5,22 @@ import pytest
 
 from mcbts_bidsapp import Priors, Protocol, fit_three_pool, signal
 from mcbts_bidsapp.estimation.phase import split_phase
-from mcbts_bidsapp.estimation.qmt.phase_residuals import correct_phase_residuals
+from mcbts_bidsapp.estimation.qmt.phase_residuals import (
+    _residual_per_hertz,
+    correct_phase_residuals,
+)
+from mcbts_bidsapp.estimation.spatial import Lattice
 from mcbts_bidsapp.imaging.smoothing import MaskedSmoother
 from mcbts_bidsapp.imaging.volume import Volume
 from mcbts_bidsapp.physics.published import BRAIN_REGIONS
+from tests.estimation import breathing
 
 PROTOCOL, SIGMA = Protocol.preset("brain"), 1e-4
 TIMES = np.array(PROTOCOL.echo_times)
 MASK = Volume(np.ones((20, 20, 10), bool), np.diag([5.0, 5, 5, 1]))
 PLACES = (np.argwhere(MASK.data) - [9.5, 9.5, 4.5]) / 10
 IS_WHITE = (np.argwhere(MASK.data) // 2).sum(axis=1) % 2 == 1
+PER_HERTZ = _residual_per_hertz(PROTOCOL, Priors.preset("brain"))
 
 
 def smooth_errors(size):
@@ -34,7 +40,9 @@ def cleaned(errors, sign=1, shifts=(2, 12)):
     residuals = np.hstack([split_phase(phases[:, at], each.echo_times)[1] for each, at in trains])
     fraction, smooth = np.where(IS_WHITE, 0.125, 0.07), MaskedSmoother(MASK, MASK).fit_columns
     snr, priors = np.abs(signals) / SIGMA, Priors.preset("brain")
-    return snr, correct_phase_residuals(residuals, snr, fraction, PROTOCOL, priors, 1, smooth)
+    return snr, correct_phase_residuals(
+        residuals, snr, fraction, PROTOCOL, priors, 1, smooth, Lattice.of(MASK.data).parts
+    )
 
 
 def white_matter_shift(snr, residuals):
@@ -62,6 +70,48 @@ def test_the_size_of_the_errors_is_told():
 def test_a_shift_in_grey_matter_is_believed_where_there_are_no_errors():
     snr, found = cleaned(0, shifts=(10, 10))
     assert np.median(white_matter_shift(snr, found.residuals)) == pytest.approx(10, abs=1.5)
+
+
+def test_where_errors_hide_the_shift_of_grey_matter_it_is_taken_to_be_2_hz():
+    residuals = cleaned(smooth_errors(0.03)[0], shifts=(4, 12))[1].residuals[~IS_WHITE].mean(axis=0)
+    assert residuals @ PER_HERTZ / (PER_HERTZ @ PER_HERTZ) == pytest.approx(2.1, abs=0.3)
+
+
+def test_only_errors_that_both_tissues_show_are_removed():
+    assert cleaned(smooth_errors(0.01))[1].share > 0.9
+    assert cleaned(smooth_errors(0.003) * ~IS_WHITE[:, None])[1].share < 0.2
+
+
+def test_a_shift_in_grey_matter_that_varies_across_the_head_is_not_believed():
+    swing = 1 + 8 * PLACES[:, :1]
+    faked = 4 * swing * PER_HERTZ
+    snr, found = cleaned(faked)
+    assert np.median(white_matter_shift(snr, found.residuals)) == pytest.approx(12, abs=1.5)
+
+
+@pytest.mark.parametrize("hertz", [0, 1.5])
+def test_a_living_head_with_no_errors_of_phase_keeps_its_shift(hertz):
+    signals = breathing.breathed(breathing.still(), hertz, np.random.default_rng(0))
+    protocol, priors, pure = breathing.PROTOCOL, Priors.preset("brain"), breathing.IS_WHITE
+    trains = zip(protocol.series, protocol.slices, strict=True)
+    residuals = np.hstack(
+        [split_phase(np.angle(signals[:, at]), s.echo_times)[1] for s, at in trains]
+    )
+    snr, fraction = (
+        np.abs(signals) / breathing.SIGMA,
+        np.where(pure, 0.125, 0.07 - breathing.FLUID / 10),
+    )
+    found = correct_phase_residuals(
+        *(residuals, snr, fraction, protocol, priors, 1, breathing.SMOOTH.fit_columns),
+        *(breathing.LATTICE.parts, np.full(7, hertz)),
+    )
+    before, after = (
+        fit_three_pool(
+            (snr * np.exp(1j * each))[pure][::8], protocol, 1, model="extended", ghosts=hertz
+        ).values["fast_shift"]
+        for each in (residuals, found.residuals)
+    )
+    assert np.median(np.abs(after - 10)) < np.median(np.abs(before - 10)) + 0.3
 
 
 def test_rough_errors_are_a_reason_to_do_without_phase():

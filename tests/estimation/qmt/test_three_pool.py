@@ -228,6 +228,8 @@ def test_no_voxels_give_empty_maps():
         ({"b1": [1, 1, 1]}, "b1"),
         ({"priors": "liver"}, "cartilage"),
         ({"series_gain": -1}, "series_gain"),
+        ({"ghosts": [1, 1]}, "ghosts"),
+        ({"ghosts": -1}, "ghosts"),
         ({"threads": 0}, "threads"),
     ],
 )

@@ -44,7 +44,7 @@ class Columns(NamedTuple):
 
 
 class Timing(NamedTuple):
-    """A protocol as arrays."""
+    """The timing of a protocol, as arrays."""
 
     repetition_times: np.ndarray
     stretches: np.ndarray  # (series, 3): how long Mz is free, under the pulse, and free again
@@ -52,6 +52,7 @@ class Timing(NamedTuple):
     series_starts: np.ndarray  # series s holds points series_starts[s] to series_starts[s + 1]
     echo_times: np.ndarray  # the distinct ones
     time_of_point: np.ndarray
+    ghost_memory: np.ndarray  # each point's correlation with the one before; 0 at a series' start
 
 
 # The `PulseEffects` of series s, flattened, stand from row EFFECTS * s of a table, `transmit`.

@@ -14,6 +14,7 @@ from ....compiled.lanes import (
     Lanes,
     admit,
     clip,
+    exp,
     get_lane,
     spread,
     stack_array,
@@ -22,7 +23,7 @@ from ....compiled.lanes import (
 )
 from .algebra import cholesky
 from .layout import Columns, Timing
-from .likelihood import weigh_magnitudes, weigh_phases
+from .likelihood import prepare_ghost_filter, weigh_magnitudes, weigh_phases
 from .signal import evaluate
 
 MAX_ITERATIONS = 100
@@ -37,6 +38,8 @@ class PriorTerms(NamedTuple):
     lowest: np.ndarray
     highest: np.ndarray
     per_stride: np.ndarray
+    iron: tuple[int, int]  # the columns of the fast and the slow T2*, if the one follows; else -1
+    iron_onset: float
 
 
 class Problem(NamedTuple):
@@ -46,6 +49,7 @@ class Problem(NamedTuple):
     timing: Timing
     prior: PriorTerms
     series_gain: float
+    has_ghosts: bool
     tolerance: float  # on what a full Gauss-Newton step could still take off the cost
 
 
@@ -71,7 +75,7 @@ def find_modes(problem: Problem, transmit: Any, observed: Any, modes: Mode, jaco
     it has columns there is no search, and it gets those of `evaluate`. A kernel of its own for that
     would compile the signal a second time.
     """
-    columns, timing, prior, series_gain, tolerance = problem
+    columns, timing, prior, series_gain, has_ghosts, tolerance = problem
     size, zero = len(columns.along), spread(0.0)
     points = jacobian.shape[1]
     in_transmit, in_view = stack_array((len(transmit),), zero), stack_array((len(observed),), zero)
@@ -83,6 +87,7 @@ def find_modes(problem: Problem, transmit: Any, observed: Any, modes: Mode, jaco
     )
     voxel_in, in_jacobian = stack_array((WIDTH,), size), stack_array((size, points), zero)
     normal = stack_array(best.normal.shape, zero)
+    kalman = stack_array((len(timing.time_of_point) * has_ghosts, 3), zero)
     count, waiting, finished = transmit.shape[1], 0, 0
 
     while finished < count:
@@ -109,12 +114,17 @@ def find_modes(problem: Problem, transmit: Any, observed: Any, modes: Mode, jaco
         evaluate(trial, columns, timing, in_transmit, in_jacobian)
         if len(jacobian):
             continue
-        penalty = _weigh_priors(trial, columns.along, prior, normal[size])
-        cost, misfit = weigh_magnitudes(in_jacobian, timing, in_view, series_gain, normal[size])
+        if has_ghosts:
+            prepare_ghost_filter(timing, in_view, kalman)
+        downhill = normal[size]
+        for column in range(size):
+            downhill[column] = zero
+        cost, misfit = weigh_magnitudes(in_jacobian, timing, in_view, series_gain, kalman, downhill)
         if points > len(timing.time_of_point):
-            cost += weigh_phases(in_jacobian, timing, in_view, normal[size])
-        _multiply_out(in_jacobian, prior.precision, normal)
-        _keep_if_better(trial, normal, cost + penalty, misfit, best)
+            cost += weigh_phases(in_jacobian, timing, in_view, kalman, downhill)
+        _multiply_out(in_jacobian, normal)
+        cost += _weigh_priors(trial, columns.along, prior, normal)
+        _keep_if_better(trial, normal, cost, misfit, best)
         _propose(best, columns.along, prior, normal, trial)
 
 
@@ -163,19 +173,34 @@ def _adapt(damping: Lanes, delivered: Lanes) -> Lanes:
     return where(delivered > 0.75, 0.25 * damping, where(delivered > 0.4, damping, raised))
 
 
-@inlined
-def _weigh_priors(coordinates: Any, along: np.ndarray, prior: PriorTerms, downhill: Any) -> Lanes:
-    penalty = spread(0.0)
-    for column in range(len(along)):
+@helper
+def _weigh_priors(coordinates: Any, along: np.ndarray, prior: PriorTerms, normal: Any) -> Lanes:
+    """Add the priors to `normal`, and return their cost."""
+    size, penalty, (fast, slow) = len(along), spread(0.0), prior.iron
+    for column in range(size):
         shift = prior.centre[column] - coordinates[along[column]]
-        downhill[column] = prior.precision[column] * shift
-        penalty += prior.precision[column] * shift * shift
+        precision = prior.precision[column]
+        if column == fast:  # the centre moves with the slow R2*, as in `Priors.with_iron`
+            rate = exp(-coordinates[along[slow]])
+            excess = rate - math.exp(-prior.centre[slow])
+            rounded = math.sqrt(excess * excess + prior.iron_onset * prior.iron_onset)
+            raised = math.exp(-prior.centre[fast]) + 0.5 * (excess + rounded)
+            slope = 0.5 * (1.0 + excess / rounded) * rate / raised
+            for lane in range(WIDTH):
+                shift = with_lane(shift, lane, -math.log(get_lane(raised, lane)))
+            shift -= coordinates[along[fast]]
+            normal[size, slow] -= precision * slope * shift
+            normal[slow, slow] += precision * slope * slope
+            normal[max(fast, slow), min(fast, slow)] -= precision * slope
+        normal[size, column] += precision * shift
+        normal[column, column] += precision
+        penalty += precision * shift * shift
     return penalty
 
 
 @helper
-def _multiply_out(jacobian: Any, precision: np.ndarray, normal: Any) -> None:
-    """The lower triangle of J @ J.T plus the priors' precision, in 2×2 blocks to share loads."""
+def _multiply_out(jacobian: Any, normal: Any) -> None:
+    """The lower triangle of J @ J.T, in 2×2 blocks to share loads."""
     size, points = jacobian.shape
     for top in range(0, size, 2):
         for left in range(0, top + 1, 2):
@@ -188,8 +213,6 @@ def _multiply_out(jacobian: Any, precision: np.ndarray, normal: Any) -> None:
                 d += jacobian[bottom, point] * jacobian[right, point]
             normal[top, left], normal[top, right] = a, b
             normal[bottom, left], normal[bottom, right] = c, d
-    for column in range(size):
-        normal[column, column] += precision[column]
 
 
 @helper
