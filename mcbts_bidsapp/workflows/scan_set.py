@@ -44,11 +44,7 @@ def process(scan_set: ScanSet, root: Path, settings: Settings) -> None:
             log.warning(message)
         plan = Plan.of(scan_set, settings)
         bts = fit_bts(plan) if scan_set.bts else None
-        spin_echo = (
-            fit_spin_echo(scan_set, scan_set.spin_echo, bts, settings)
-            if scan_set.spin_echo
-            else None
-        )
+        spin_echo = fit_spin_echo(plan, bts) if scan_set.spin_echo else None
 
         arms = _Arms(plan, bts, spin_echo, writer, settings)
         placer = Placer(arms.main.masks, arms.relaxation_rate(), arms.fluid_share())

@@ -9,7 +9,6 @@ import numpy as np
 from ...estimation.qmt.uncertainty import MOSTLY_PRIOR
 from ...estimation.t2.spin_echo import MEANINGS, SpinEchoStatus, median
 from ...imaging.sampling import onto
-from ...imaging.volume import Volume
 from ...outputs.derivatives.maps import NNLS_DIAGNOSTICS, NNLS_MAPS
 from ...outputs.derivatives.names import (
     FIT_MASK,
@@ -28,10 +27,10 @@ from .pipeline import SPECTRUM_MAPS, SpinEchoArm
 _NNLS = {"EstimationAlgorithm": "Regularised non-negative least squares on phase-graph bases"}
 
 
-def _settings(arm: SpinEchoArm, settings: Settings) -> SpinEchoSettings:
-    chosen, choice = settings.spectrum, arm.result.choice
+def _settings(arm: SpinEchoArm) -> SpinEchoSettings:
+    chosen, choice = arm.plan.spectrum, arm.result.choice
     return {
-        "Model": settings.model,
+        "Model": arm.plan.model,
         "Regularization": chosen.regularization,
         "T2Range": list(chosen.t2_range),
         "T2Count": chosen.t2_count,
@@ -42,7 +41,7 @@ def _settings(arm: SpinEchoArm, settings: Settings) -> SpinEchoSettings:
 
 def _sidecar(arm: SpinEchoArm, settings: Settings) -> dict[str, Any]:
     return arm.masks.sidecar | {
-        "Settings": _settings(arm, settings),
+        "Settings": _settings(arm),
         "Sources": settings.sources(arm.scan.paths),
     }
 
@@ -72,6 +71,7 @@ def _maps(arm: SpinEchoArm, is_moved: bool) -> dict[str, MapValues]:
 
 
 def spin_echo_template_maps(arm: SpinEchoArm, settings: Settings) -> list[MapValues]:
+    """The maps that go to template spaces, at the voxels of the MC BTS maps if there are any."""
     mwf = _maps(arm, is_moved=True)["mwf_nnls"]
     return [replace(mwf, sidecar=mwf.sidecar | _sidecar(arm, settings))]
 
@@ -79,6 +79,7 @@ def spin_echo_template_maps(arm: SpinEchoArm, settings: Settings) -> list[MapVal
 def write_spin_echo(
     arm: SpinEchoArm, bts: BtsArm | None, writer: Writer, settings: Settings
 ) -> SpinEchoRecord:
+    """Write the scan's maps, and return its part of report.json."""
     mask, fit, shared = arm.masks.fitted, arm.fit, _sidecar(arm, settings)
     checks = (MapValues(entry, arm.values(name), _NNLS) for name, entry in NNLS_DIAGNOSTICS.items())
     writer.maps([*_maps(arm, is_moved=False).values(), *checks], mask, shared)
@@ -99,16 +100,16 @@ def write_spin_echo(
         anchor = writer.path(f"{FIT_MASK}.nii.gz").relative_to(writer.root).as_posix()
         placed = {"SpatialReference": f"bids::{anchor}"}
         writer.maps(_maps(arm, is_moved=True).values(), target, shared | placed, OWN_SPACE)
-        aligned = Volume(arm.reference.data, np.linalg.inv(arm.matrix) @ arm.reference.affine)
+        aligned = arm.reference.moved_back(arm.matrix)
         writer.image(
             f"{OWN_SPACE}_{SPIN_ECHO_REFERENCE}",
             onto(aligned, target.grid),
             placed | {"SkullStripped": False},
         )
-    return _record(arm, settings)
+    return _record(arm)
 
 
-def _record(arm: SpinEchoArm, settings: Settings) -> SpinEchoRecord:
+def _record(arm: SpinEchoArm) -> SpinEchoRecord:
     def known(value: float) -> float | None:
         return value if math.isfinite(value) else None
 
@@ -116,7 +117,7 @@ def _record(arm: SpinEchoArm, settings: Settings) -> SpinEchoRecord:
     return {
         "EchoSpacing": scan.echo_spacing,
         "EchoNumbers": list(scan.echo_numbers),
-        "Settings": _settings(arm, settings),
+        "Settings": _settings(arm),
         "Mask": arm.masks.summary,
         "Registered": arm.motion is not None,
         "RefocusingAngle": known(median(arm.fit.refocusing_angle)),

@@ -6,7 +6,6 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ...anatomies import ANATOMIES
 from ...errors import DataError
 from ...estimation.regional import Measured
 from ...estimation.t2.echo_train import EchoTrain
@@ -19,14 +18,15 @@ from ...imaging.registration.rigid import can_register, register_rigidly
 from ...imaging.sampling import Interpolation, onto, voxels_sharing_noise
 from ...imaging.smoothing import MaskedSmoother, smoothed
 from ...imaging.volume import Volume, transformed
-from ...inputs.scans import ScanSet, SpinEchoScan
+from ...inputs.scans import SpinEchoScan
 from ...inputs.signals import load_magnitudes
 from ...outputs.derivatives.maps import NNLS_MAPS
+from ...outputs.record import Step
 from ...progress import stage
 from ..bts.images import mean_over_echoes
 from ..bts.pipeline import BtsArm
 from ..masking import Masks, choose_masks
-from ..settings import Settings
+from ..plan import Plan
 
 log = logging.getLogger(__name__)
 
@@ -45,6 +45,9 @@ SPECTRUM_MAPS = tuple(name for name in NNLS_MAPS if name != "t2_nnls")  # they n
 
 @dataclass(frozen=True)
 class SpinEchoArm:
+    """A fitted spin-echo scan. Its arrays have an entry per voxel of `masks.fitted`."""
+
+    plan: Plan
     scan: SpinEchoScan
     masks: Masks
     reference: Volume
@@ -54,25 +57,28 @@ class SpinEchoArm:
 
     @property
     def fit(self) -> T2SpectrumFit:
+        """The spectra, and the values that come from them."""
         return self.result.spectra
 
     @property
     def matrix(self) -> np.ndarray:
+        """From the points of the MC BTS maps to this scan's, in mm."""
         return self.motion.matrix if self.motion else np.eye(4)
 
     @cached_property
     def moved(self) -> Interpolation:
-        """To the voxels of the MC BTS maps, if any. Higher orders would ring on a noisy map."""
+        """Trilinear interpolation to the MC BTS maps, if any: splines would ring on noise."""
         if self.target is None:
             return Interpolation.unmoved(len(self.fit.mwf))
         points = transformed(self.matrix, self.target.grid.points(self.target.data))
         return Interpolation.of(self.masks.fitted, points)
 
     def values(self, name: str) -> np.ndarray:
+        """A parameter of the regional table, at this scan's own voxels."""
         return np.asarray(getattr(self.fit, _FIELDS[name]))
 
     def measured(self) -> dict[str, Measured]:
-        """At the voxels of the MC BTS maps, or else at its own."""
+        """Each tabulated parameter with its errors, at the MC BTS voxels or else its own."""
         result, moved = self.result, self.moved
         flagged = moved.weights @ (result.status != SpinEchoStatus.GOOD) >= 0.5
         share = np.nan_to_num(moved(result.data_share()))
@@ -92,44 +98,40 @@ class SpinEchoArm:
         return {name: measure(name) for name in NNLS_MAPS}
 
 
-def fit_spin_echo(
-    scan_set: ScanSet, scan: SpinEchoScan, bts: BtsArm | None, settings: Settings
-) -> SpinEchoArm:
+def fit_spin_echo(plan: Plan, bts: BtsArm | None) -> SpinEchoArm:
+    """Read, place, mask and fit the scan set's spin-echo scan, after its MC BTS scan if any."""
+    scan, threads = plan.scan_set.spin_echo, plan.threads
+    assert scan
     with stage("Reading the spin-echo images"):
-        series = load_magnitudes(scan.echoes, scan.grid, settings.threads)
+        series = load_magnitudes(scan.echoes, scan.grid, threads)
         reference = mean_over_echoes(series.with_data(series.data[..., :4]))
     with stage("Placing and masking the spin-echo scan"):
-        motion = _place(reference, bts, settings.threads) if bts else None
+        motion = _place(reference, bts, threads) if bts else None
         if bts and motion and bts.masks.kind != "foreground":
             masks = _carried_over(bts.masks, motion, reference)
         else:
-            masks = choose_masks(reference, settings.anatomy_of(scan_set), scan_set, scan.paths[0])
+            masks = choose_masks(reference, plan.anatomy.name, plan.scan_set, scan.paths[0])
         decays = series.data[masks.fitted.data]
         del series
-
-    is_extended, anatomy = settings.model == "extended", settings.anatomy_of(scan_set)
-    times = [number * scan.echo_spacing for number in scan.echo_numbers]
-    limits = protocol_limits(times, scan.field_strength, ANATOMIES[anatomy], settings.spectrum)
-    is_sliced = scan.is_2d or bool(set(scan.slice_profile) - {"RefocusingFlipAngle"})
-    if is_sliced and not is_extended:
-        limits.append("the scan is 2D, and --model paper leaves out its slice profile")
-    train = EchoTrain(scan.echo_spacing, scan.echo_numbers)
     if not len(decays):
         raise _no_decay(scan)
+
+    times = [number * scan.echo_spacing for number in scan.echo_numbers]
+    limits = protocol_limits(times, scan.field_strength, plan.anatomy, plan.spectrum)
+    is_sliced = scan.is_2d or bool(set(scan.slice_profile) - {"RefocusingFlipAngle"})
+    if is_sliced and Step.SLICE_PROFILE not in plan:
+        limits.append("the scan is 2D, and --model paper leaves out its slice profile")
+    profile = scan.slice_profile if is_sliced and Step.SLICE_PROFILE in plan else None
+    train = EchoTrain(scan.echo_spacing, scan.echo_numbers)
+    inversion = Inversion(train, plan.spectrum, has_floor=Step.RICIAN_FLOOR in plan)
     with stage("T2 spectra", len(decays)) as progress:
-        result = fit_scan(
-            decays,
-            Inversion(train, settings.spectrum, has_floor=is_extended),
-            scan.slice_profile if is_sliced and is_extended else None,
-            limits,
-            MaskedSmoother(masks.fitted),
-            settings.threads,
-            progress,
-        )
+        smooth = MaskedSmoother(masks.fitted)
+        result = fit_scan(decays, inversion, profile, limits, smooth, threads, progress)
     if np.isnan(result.spectra.t2_single).all():
         raise _no_decay(scan)
     warn_of(result)
-    return SpinEchoArm(scan, masks, reference, motion, result, bts.masks.fitted if bts else None)
+    target = bts.masks.fitted if bts else None
+    return SpinEchoArm(plan, scan, masks, reference, motion, result, target)
 
 
 def _no_decay(scan: SpinEchoScan) -> DataError:
