@@ -21,7 +21,7 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 from .decorators import inlined
 
 WIDTH = 8
-BLOCK = 64  # neighbouring entries of one row: eight registers, whose work runs side by side
+BLOCK = 32  # neighbouring entries of one row; more would not fit into AVX2's sixteen registers
 
 intrinsic: Any = extending.intrinsic  # its type hints keep the argument that numba supplies
 

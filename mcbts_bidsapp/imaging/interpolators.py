@@ -125,8 +125,9 @@ def cubic_with_gradient(coefficients: np.ndarray, coordinates: np.ndarray, out: 
         for i in range(4):
             for j in range(4):
                 line = line_derivative = 0.0
+                row = coefficients[np.uintp(int(x) - 1 + i), np.uintp(int(y) - 1 + j)]
                 for k in range(4):
-                    coefficient = coefficients[int(x) - 1 + i, int(y) - 1 + j, int(z) - 1 + k]
+                    coefficient = row[np.uintp(int(z) - 1 + k)]
                     line += wz[k] * coefficient
                     line_derivative += dz[k] * coefficient
                 value += wx[i] * wy[j] * line

@@ -1,6 +1,5 @@
 """Named regions of a mask's voxels, in any anatomy."""
 
-import re
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -29,12 +28,6 @@ class Regions:
         return Regions(
             np.select([self.unions[name] for name in names.values()], list(names)), names
         )
-
-    def white_matter(self) -> np.ndarray | None:
-        """Whether each voxel lies in a region named as white matter; None if there is none."""
-        pattern = re.compile(r"white.?matter|(^|[^a-z])wm($|[^a-z])|callosum", re.IGNORECASE)
-        names = [name for name in (*self.names.values(), *self.unions) if pattern.search(name)]
-        return np.any([self.holds(name) for name in names], axis=0) if names else None
 
     def members(self) -> dict[str, np.ndarray]:
         """The positions of each region's voxels. Labels that share a name are one region."""

@@ -33,6 +33,12 @@ def gaussian_matrix(length: int, sigma: float, mode: str = "nearest") -> np.ndar
     return np.asarray(ndimage.gaussian_filter(np.eye(length), (sigma, 0), mode=mode, truncate=3))
 
 
+@lru_cache(8)
+def spline_matrix(length: int, order: int, mode: str) -> np.ndarray:
+    """SciPy's prefilter, from a line of voxels to its B-spline coefficients, as a matrix."""
+    return np.asarray(ndimage.spline_filter1d(np.eye(length), order, 0, mode=mode))
+
+
 def smoothed(volume: Volume, sigma: float | np.ndarray, mode: str = "nearest") -> Volume:
     """A finite 3D image under a Gaussian whose SD is in mm. `mode` is SciPy's, for the edges."""
     axes = zip(volume.grid.shape, sigma / volume.grid.voxel_size, strict=True)

@@ -8,7 +8,8 @@ import numpy as np
 
 def transformed(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Points of shape (count, 3) through a 4×4 affine."""
-    return np.asarray(points @ matrix[:3, :3].T + matrix[:3, 3])
+    moved = matrix[:3, :3] @ points.T  # a row per axis, since NumPy is slow along rows of three
+    return np.asarray(moved + matrix[:3, 3:]).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,13 +37,14 @@ class Grid:
 
     def points(self, mask: np.ndarray | None = None) -> np.ndarray:
         """The centres of the masked voxels (or of all) in mm, ordered as data[mask]: (count, 3)."""
-        indices = np.argwhere(np.ones(self.shape, bool) if mask is None else mask)
-        return transformed(self.affine, indices)
+        indices = np.indices(self.shape, np.int32, sparse=True)
+        chosen = slice(None) if mask is None else np.ascontiguousarray(mask, bool)
+        columns = [np.broadcast_to(each, self.shape)[chosen].ravel() for each in indices]
+        return transformed(self.affine, np.array(columns, float).T)
 
     def coordinates(self, points: np.ndarray) -> np.ndarray:
         """The voxel indices, shape (3, count) and not rounded, of points (count, 3) in mm."""
-        matrix = np.linalg.inv(self.affine)
-        return np.asarray(matrix[:3, :3] @ points.T + matrix[:3, 3:])
+        return transformed(np.linalg.inv(self.affine), points).T
 
     def holds(self, points: np.ndarray) -> np.ndarray:
         """Whether each point (count, 3), in mm, lies within the field of view."""

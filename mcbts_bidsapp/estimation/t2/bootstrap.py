@@ -18,6 +18,7 @@ _NOISE_POWER = 0.7  # of the SD within a class; under 1, since λ grows with the
 _ALIKE = 0.08  # a class is cut while a trait's real spread is more than this
 _SMALLEST_CUT, _MOST_CLASSES = 24, 128
 _TRIAL_REPEATS, _FEWEST_REPEATS, _MOST_REPEATS, _ALL_REPEATS = 24, 48, 384, 8192
+_BATCH = 600  # decays for a thread at a time
 
 
 def standard_deviations(
@@ -28,19 +29,16 @@ def standard_deviations(
     fitted = np.flatnonzero(np.isfinite(fit["mwf"]))
     if not len(fitted):
         return found
-    voxels = _Voxels(decays, np.maximum(fit["noise"], 1e-9), _traits(fit), inversion)
-    classes = voxels.classes(fitted, threads)
-    budget = np.clip(len(fitted) // 40, min(_ALL_REPEATS, 2 * len(fitted)), None) + _MOST_REPEATS
-
-    def measure(members: np.ndarray) -> None:
-        repeats = np.clip(budget * len(members) // len(fitted), _FEWEST_REPEATS, _MOST_REPEATS)
-        again, level = voxels.simulate(members, int(repeats))
+    voxels = _Voxels(decays, np.maximum(fit["noise"], 1e-9), _traits(fit), inversion, threads)
+    classes = voxels.classes(fitted)
+    budget = max(len(fitted) // 40, min(_ALL_REPEATS, 2 * len(fitted))) + _MOST_REPEATS
+    shares = np.array([budget * len(members) // len(fitted) for members in classes])
+    repeats = shares.clip(_FEWEST_REPEATS, _MOST_REPEATS).tolist()
+    for members, (again, level) in zip(classes, voxels.simulate(classes, repeats), strict=True):
         factor = (voxels.noise[members] / level) ** _NOISE_POWER
         for name in SCATTERED:
             known = again[name][np.isfinite(again[name])]
             found[name][members] = factor * (known.std(ddof=1) if len(known) > 1 else np.nan)
-
-    thread_map(measure, classes, threads)
     return found
 
 
@@ -63,17 +61,24 @@ class _Voxels:
     noise: np.ndarray
     traits: np.ndarray
     inversion: Inversion
+    threads: int
 
-    def classes(self, members: np.ndarray, threads: int) -> list[np.ndarray]:
+    def classes(self, members: np.ndarray) -> list[np.ndarray]:
         """Cut in two again and again, the most diverse first, until only noise tells them apart."""
         settled: list[np.ndarray] = []
         fresh, waiting = [members], []
         while fresh:
-            for each, (excess, halves) in zip(
-                fresh, thread_map(self._cut, fresh, threads), strict=True
-            ):
-                if halves:
-                    waiting.append((len(each) * excess, each, halves))
+            settled += [each for each in fresh if len(each) < _SMALLEST_CUT]
+            large = [each for each in fresh if len(each) >= _SMALLEST_CUT]
+            trials = self.simulate(large, [_TRIAL_REPEATS] * len(large))
+            for each, (trial, _) in zip(large, trials, strict=True):
+                # The variance of each trait that noise does not explain.
+                of_noise = np.nan_to_num(_traits(trial)).var(axis=1)
+                excess = self.traits[:, _some(each)].var(axis=1) - 1.5 * of_noise
+                if excess.max() > _ALIKE**2:
+                    values = self.traits[excess.argmax(), each]
+                    above = values > values.mean(dtype=float)
+                    waiting.append((len(each) * excess.max(), each, [each[above], each[~above]]))
                 else:
                     settled.append(each)
             waiting.sort(key=lambda entry: -entry[0])
@@ -82,28 +87,34 @@ class _Voxels:
             del waiting[:count]
         return settled + [each for _, each, _ in waiting]
 
-    def _cut(self, members: np.ndarray) -> tuple[float, list[np.ndarray]]:
-        """The largest variance of a trait that noise does not explain, and the halves by it."""
-        if len(members) < _SMALLEST_CUT:
-            return 0.0, []
-        of_noise = np.nan_to_num(_traits(self.simulate(members, _TRIAL_REPEATS)[0])).var(axis=1)
-        excess = self.traits[:, _some(members)].var(axis=1) - 1.5 * of_noise
-        values = self.traits[excess.argmax(), members]
-        above = values > values.mean(dtype=float)
-        is_diverse = excess.max() > _ALIKE**2
-        return float(excess.max()), [members[above], members[~above]] if is_diverse else []
+    def simulate(
+        self, classes: list[np.ndarray], repeats: list[int]
+    ) -> list[tuple[dict[str, np.ndarray], float]]:
+        """For each class, the fits to noisy copies of its mean decay, and the SD of that noise.
 
-    def simulate(self, members: np.ndarray, repeats: int) -> tuple[dict[str, np.ndarray], float]:
-        """Fits to noisy copies of the members' mean decay, and the SD of that noise."""
-        some, inversion = _some(members), self.inversion
-        mean = self.decays[some].mean(axis=0, dtype=float, keepdims=True)
-        level = np.sqrt(np.mean(self.noise[some] ** 2, dtype=float, keepdims=True))
-        with np.errstate(all="ignore"):
-            clean = inversion.fitted(without_floor(mean, mean, level))
-            shape = (2, repeats, clean.shape[1])
-            real, imaginary = np.random.default_rng(members[0]).normal(0, level[0], shape)
-            decays = np.hypot(clean + real, imaginary)
-            return inversion.invert(decays / decays[:, :1]), float(level[0])
+        All are fitted in one batch: a call for each would spend its time in the interpreter.
+        """
+        if not classes:
+            return []
+        samples, copies = [_some(members) for members in classes], []
+        means = np.array([self.decays[some].mean(axis=0, dtype=float) for some in samples])
+        levels = np.sqrt([np.mean(self.noise[some] ** 2, dtype=float) for some in samples])
+        clean = self.inversion.fitted(without_floor(means, means, levels))
+        for members, decay, level, count in zip(classes, clean, levels, repeats, strict=True):
+            noise = np.random.default_rng(members[0]).normal(0, level, (2, count, len(decay)))
+            copies.append(np.hypot(decay + noise[0], noise[1]))
+
+        def invert(decays: np.ndarray) -> dict[str, np.ndarray]:
+            with np.errstate(all="ignore"):
+                return self.inversion.invert(decays / decays[:, :1])
+
+        batches = np.array_split(np.vstack(copies), sum(repeats) // _BATCH + 1)
+        fits, ends = thread_map(invert, batches, self.threads), np.cumsum(repeats)
+        whole = {name: np.concatenate([each[name] for each in fits]) for name in fits[0]}
+        return [
+            ({name: values[end - count : end] for name, values in whole.items()}, level)
+            for end, count, level in zip(ends, repeats, levels, strict=True)
+        ]
 
 
 def _some(members: np.ndarray) -> np.ndarray:

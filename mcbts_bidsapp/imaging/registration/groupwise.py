@@ -9,13 +9,12 @@ dependence: it minimises the log determinant of each block's correlation matrix.
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
 
 from ...parallel import thread_map
 from ..interpolators import cubic_with_gradient
 from ..sampling import onto
-from ..smoothing import despiked, smoothed
-from ..volume import Volume
+from ..smoothing import despiked, gaussian_matrix, separably_filtered, smoothed, spline_matrix
+from ..volume import Volume, transformed
 from .gauss_newton import RIGID, Descent
 
 LEAST_EXPLAINED = 0.3  # of an image's variance by the others, below which it has not registered
@@ -70,7 +69,7 @@ def _descend(
         """Values, which are NaN near the edge of the image, and their Jacobian."""
         found, matrix = np.zeros((len(points), 4)), np.linalg.solve(placed[0].affine, placed[1])
         found[:, 0] = np.nan
-        cubic_with_gradient(placed[0].data, matrix[:3, :3] @ points.T + matrix[:3, 3:], found)
+        cubic_with_gradient(placed[0].data, transformed(matrix, points).T, found)
         return found[:, 0], descent.jacobian(found[:, 1:] @ matrix[:3, :3], RIGID)
 
     def propose(matrices: np.ndarray) -> np.ndarray:
@@ -108,10 +107,14 @@ def _spline_of(image: Volume, blur: float) -> Volume:
     # A coarse image is blurred by its own voxels already.
     extra = np.sqrt(np.maximum(blur**2 - image.grid.voxel_size**2 / 12, (blur / 2) ** 2))
     image = despiked(image)
-    soft = smoothed(image.with_data(image.data / (image.data.mean() or 1)), extra)
+    image = image.with_data(image.data / (image.data.mean() or 1))
     if image.grid.voxel_size.max() < 0.7 * blur:
-        soft = onto(soft, soft.grid.with_voxel_size(0.7 * blur))
-    return soft.with_data(np.ascontiguousarray(ndimage.spline_filter(soft.data, output=np.float32)))
+        image, extra = onto(smoothed(image, extra), image.grid.with_voxel_size(0.7 * blur)), 0
+    filters = [
+        spline_matrix(length, 3, "mirror") @ gaussian_matrix(length, sigma)
+        for length, sigma in zip(image.grid.shape, extra / image.grid.voxel_size, strict=True)
+    ]
+    return image.with_data(np.ascontiguousarray(separably_filtered(image.data, filters)))
 
 
 def _step(

@@ -4,12 +4,11 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from ...compiled.lanes import WIDTH
 from ..interpolators import quintic, trilinear
-from ..smoothing import separably_filtered
+from ..smoothing import separably_filtered, spline_matrix
 from ..volume import Volume, bounding_box, transformed
 
 NEGLIGIBLE = 0.1  # of a voxel: resampling would cost more than so small a shift does
@@ -32,7 +31,7 @@ class Motion:
         """What a rigid 4×4 matrix does to the voxels of a mask."""
         points = mask.grid.points(mask.data)
         shifts = transformed(matrix, points) - points
-        in_voxels = np.linalg.norm(shifts @ np.linalg.inv(mask.affine[:3, :3]).T, axis=1)
+        in_voxels = np.linalg.norm(np.linalg.inv(mask.affine[:3, :3]) @ shifts.T, axis=0)
         return cls(
             matrix,
             shifts.mean(axis=0),
@@ -77,9 +76,7 @@ def realigned(
 def _interpolated(data: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
     """As `ndimage.map_coordinates` gives them echo by echo, in a tenth of the time."""
     shape, values = data.shape[:3], np.empty((coordinates.shape[1], data.shape[3]), np.float32)
-    prefilters = [
-        ndimage.spline_filter1d(np.eye(n), SPLINE_ORDER, 0, mode="reflect") for n in shape
-    ]
+    prefilters = [spline_matrix(length, SPLINE_ORDER, "reflect") for length in shape]
     coefficients, found = np.zeros((math.prod(shape), WIDTH)), np.empty((len(values), WIDTH))
     for first in range(0, data.shape[3], WIDTH):
         echoes = separably_filtered(data[..., first : first + WIDTH], prefilters)

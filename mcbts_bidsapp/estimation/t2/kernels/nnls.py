@@ -181,7 +181,7 @@ def _sweep(solver: Solver, gram: int, column: int, count: int) -> None:
         pivots = load_block(vectors, _PIVOT, first)
         store(vectors, _PIVOT, first, pivots - weight * entries * entries)
     for row in range(count):
-        _set(sweeps, row, column, 0.0)
+        sweeps[np.uintp(row), at] = 0.0
     weights[count] = weight
     _set(sweeps, count, column, -sign)
     _set(vectors, _GOAL, column, sign * step)
