@@ -12,11 +12,13 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import cached_property
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
+from threadpoolctl import threadpool_limits
 
 from mcbts_bidsapp import Protocol
 from mcbts_bidsapp.acquisition.raw.images import Reconstructor
@@ -24,18 +26,28 @@ from mcbts_bidsapp.acquisition.raw.matching import match_files
 from mcbts_bidsapp.acquisition.raw.pulseq import PlayedSequence, read_sequences
 from mcbts_bidsapp.acquisition.sequence.encoding import ENCODINGS
 from mcbts_bidsapp.acquisition.sequence.folder import write_sequence
+from mcbts_bidsapp.parallel import thread_map
 from tests.acquisition.raw import scanner
 
 CHANNELS, NOISE, THREADS = 32, 0.08, 2
-ITERATIONS = (5, 10, 15, 20, 30)
-SAME_ERROR = 1.02
+ITERATIONS = (3, 4, 5, 7, 10, 15, 20)
+SAME_ERROR = 1.05
+
+
+class FoldedHead(scanner.Head):
+    """With the contrast and the scale of cortical folds. A smooth head hardly needs unfolding."""
+
+    @cached_property
+    def density(self) -> np.ndarray:
+        folds = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=self.matrix), 1.5) > 0
+        return super().density * np.where(folds, 1, 0.7)
 
 
 def simulate(folder: Path, extension: str) -> None:
     encoding = ENCODINGS["brain-fast"]
     write_sequence(folder / "sequence", Protocol.preset("brain-fast"), encoding)
     (folder / "raw").mkdir()
-    maps, head = scanner.coil_maps(encoding.matrix, CHANNELS), scanner.Head(encoding.matrix)
+    maps, head = scanner.coil_maps(encoding.matrix, CHANNELS), FoldedHead(encoding.matrix)
 
     def play(sequence: PlayedSequence) -> None:
         seed, path = int(sequence.md5, 16), folder / "raw" / (sequence.path.stem + extension)
@@ -45,18 +57,24 @@ def simulate(folder: Path, extension: str) -> None:
         else:
             scanner.write_ismrmrd(path, lines, labels)
 
-    for sequence in read_sequences(folder / "sequence"):
-        play(sequence)
+    with threadpool_limits(1):
+        thread_map(play, read_sequences(folder / "sequence"), THREADS)
 
 
-def timed(*command: object) -> tuple[float, float]:
-    """Seconds, and the peak of memory in GB."""
-    started, environment = time.perf_counter(), os.environ | {"OMP_NUM_THREADS": str(THREADS)}
+def timed(*command: object) -> tuple[np.ndarray, float]:
+    """Seconds on the clock and of the processors, and the peak of memory in GB."""
+    environment = os.environ | {"OMP_NUM_THREADS": str(THREADS), "OMP_WAIT_POLICY": "passive"}
+    started = time.perf_counter()
     process = subprocess.Popen(list(map(str, command)), env=environment, stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise SystemExit(f"{command} failed")
-    return time.perf_counter() - started, usage.ru_maxrss / 1e6
+    seconds = (time.perf_counter() - started, usage.ru_utime + usage.ru_stime)
+    return np.array(seconds), usage.ru_maxrss * 1024 / 1e9
+
+
+def shown(seconds: np.ndarray) -> str:
+    return f"{seconds[0]:.1f} s ({seconds[1]:.1f} s of CPU)"
 
 
 def ours(folder: Path) -> None:
@@ -68,14 +86,19 @@ def ours(folder: Path) -> None:
     size = sum(path.stat().st_size for path in (folder / "raw").iterdir()) / 1e9
     duration = sum(each.duration for each in read_sequences(folder / "sequence"))
     print(
-        f"mcbts: {seconds:.0f} s and {memory:.1f} GB, for {size:.1f} GB scanned in {duration:.0f} s"
+        f"mcbts: {shown(seconds)} and {memory:.1f} GB, "
+        f"for {size:.1f} GB scanned in {duration:.0f} s"
     )
 
 
 def bart(folder: Path) -> None:
-    """ESPIRiT once, and conjugate gradients on the first echo until its error is as low as ours."""
+    """ESPIRiT once, and conjugate gradients on the first echo until its error is as low as ours.
+
+    The kernel has 4 points a side, since the default of 6 takes minutes for 16 coils.
+    """
     scan = match_files(folder / "raw", read_sequences(folder / "sequence")).series
-    reconstructor, sequence = Reconstructor(scan, threads=THREADS), scan[0].sequence
+    with threadpool_limits(1):
+        reconstructor, sequence = Reconstructor(scan, threads=THREADS), scan[0].sequence
     matrix = sequence.matrix
     profiles = reconstructor.read(scan[0], sequence.echoes[:, :1])[:, :, 0]
     k = np.zeros((*matrix, profiles.shape[2]), np.complex64)
@@ -84,35 +107,46 @@ def bart(folder: Path) -> None:
     k.T.copy().tofile(folder / "k.cfl")
     (folder / "k.hdr").write_text(f"# Dimensions\n{' '.join(map(str, k.shape))}\n")
 
-    head, maps = scanner.Head(matrix), scanner.coil_maps(matrix, CHANNELS)
+    head, maps = FoldedHead(matrix), scanner.coil_maps(matrix, CHANNELS)
     received = np.linalg.norm(np.tensordot(reconstructor.mixing, maps, 1), axis=0)
-    truth = (np.abs(head.images(sequence)[0]) * received)[head.density > 0]
+    truth = np.abs(head.images(sequence)[0]) * received
+    inside = ndimage.binary_erosion(head.density > 0, iterations=2)
 
-    def error(image: np.ndarray) -> float:
-        """The magnitudes' RMS error in the head, relative and at their best scale."""
-        values = np.abs(image)[head.density > 0].astype(float)
-        return float(
-            np.linalg.norm(values * (values @ truth) / (values @ values) - truth)
-            / np.linalg.norm(truth)
+    def errors(image: np.ndarray) -> np.ndarray:
+        """The magnitudes' RMS error at their best scale, in percent: of voxels, and of local means.
+
+        Stopping early trades noise for bias. The fit averages the noise away, but not the bias.
+        """
+        values = np.abs(image).astype(float)
+        error = (
+            values * (values[inside] @ truth[inside]) / (values[inside] @ values[inside]) - truth
+        )
+        both = (error, ndimage.uniform_filter(error, 5))
+        return (
+            100
+            * np.linalg.norm([each[inside] for each in both], axis=1)
+            / np.linalg.norm(truth[inside])
         )
 
     first = folder / "bids/sub-01/anat/sub-01_acq-bts_echo-1_flip-1_mt-off_part-mag_MPM.nii.gz"
-    wanted = error(nib.load(first).get_fdata())
-    print(f"mcbts: error {wanted:.2%}")
+    wanted = errors(nib.load(first).get_fdata())
+    print(f"mcbts: errors {wanted.round(2)} %")
     images = sum(each.sequence.echoes.shape[1] for each in scan)
     k_space, sensitivities, image = (folder / name for name in ("k", "maps", "image"))
-    calibration, _ = timed("bart", "ecalib", "-m1", k_space, sensitivities)
+    calibration, _ = timed("bart", "ecalib", "-m1", "-k4", k_space, sensitivities)
     for count in ITERATIONS:
         seconds, _ = timed(
             "bart", "pics", "-l2", "-r0.0001", f"-i{count}", k_space, sensitivities, image
         )
-        found = error(np.fromfile(folder / "image.cfl", np.complex64).reshape(matrix[::-1]).T)
+        found = errors(np.fromfile(folder / "image.cfl", np.complex64).reshape(matrix[::-1]).T)
         print(
-            f"BART, {count} iterations: error {found:.2%}; {calibration:.0f} s for the maps and "
-            f"{seconds:.1f} s an image, so {calibration + images * seconds:.0f} s for all {images}",
+            f"BART, {count} iterations: errors {found.round(2)} %; "
+            f"{shown(calibration)} for the maps and "
+            f"{shown(seconds)} an image, "
+            f"so {shown(calibration + images * seconds)} for all {images}",
             flush=True,
         )
-        if found <= SAME_ERROR * wanted:
+        if (found <= SAME_ERROR * wanted).all():
             break
 
 

@@ -111,7 +111,15 @@ class Unfolding:
 
     def _solve(self, maps: CoilMaps, x: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A slice's maps, the coil weights that unfold each voxel, and where tissue is near."""
-        each, levels = zip(*(maps.at(x, shift) for shift in self.sampling.aliases), strict=True)
+        own = maps.at(x)
+
+        def moved(shift: tuple[float, float]) -> tuple[np.ndarray, ...]:
+            voxels = np.multiply(shift, self._size)
+            if not np.allclose(voxels, whole := np.rint(voxels).astype(int)):
+                return maps.at(x, shift)
+            return tuple(np.roll(part, -whole, (0, 1)) for part in own)
+
+        each, levels = zip(*map(moved, self.sampling.aliases), strict=True)
         if len(each) == 1:
             return each[0], each[0], levels[0] > _TISSUE_LEVEL
         folded = np.stack(each, axis=2)

@@ -54,13 +54,13 @@ def places(matrix):
 
 def coil_maps(matrix, count, turn=0.0):
     """Loops on a spiral around the field of view: (coils, x, y, z)."""
-    (x, y, z), maps = places(matrix), []
+    (x, y, z), maps = places(matrix), np.empty((count, *matrix), np.complex64)
     for coil in range(count):
         height, angle = 0.8 * (coil + 0.5) / count - 0.4, 2.4 * coil + turn
         dx, across = x - height, (y + 1j * z) * np.exp(-1j * angle) - 0.62
         field = (across + 0.4 * dx) / (np.abs(across) ** 2 + dx**2 + 0.04) ** 1.5
-        maps.append((field * np.exp(1j * angle)).astype(np.complex64))
-    return np.array(maps)
+        maps[coil] = field * np.exp(1j * angle)
+    return maps
 
 
 @dataclass(frozen=True)
@@ -121,24 +121,22 @@ def scan(path, images, maps, noise=0.0, field=None, seed=0):
     for echo, time in enumerate(times):
         rows = np.flatnonzero((labels["ECO"] == echo) & (labels["NOISE"] == 0))
         is_echo = echo < len(images)
-        shifted = fft.ifftshift(maps * images[min(echo, len(images) - 1)], (2, 3))
-        k = fft.ifft2(shifted, norm="ortho", overwrite_x=True)
         y, z = (
             (labels[name][rows] - n // 2) * is_echo
             for name, n in zip(("LIN", "PAR"), others, strict=True)
         )
-        hybrid = k[:, :, y, z].transpose(2, 0, 1)
-        if field:
-            clock = sequence.excitation_times[sequence.readouts.excitation[rows]]
-            hybrid = hybrid * np.exp(2j * np.pi * field(x, clock[:, None, None]) * time).astype(
-                "c8"
-            )
-        lines[rows] = (hybrid.reshape(-1, size) @ readout).reshape(len(rows), len(maps), -1)
-    lines /= size**0.5
+        clock = sequence.excitation_times[sequence.readouts.excitation[rows]][:, None]
+        turns = (field(x, clock) * time if field else 0) - sum(
+            k * (n // 2) / n for k, n in zip((y, z), others, strict=True)
+        )[:, None]
+        factors = (np.exp(2j * np.pi * turns) / size**0.5).astype(np.complex64)
+        for coil, sensitivity in enumerate(maps):
+            k = fft.ifft2(sensitivity * images[min(echo, len(images) - 1)], norm="ortho")
+            lines[rows, coil] = (k[:, y, z].T * factors) @ readout
     if noise:
         index = np.arange(len(maps))
         coupling = (0.35j) ** np.abs(index - index[:, None]) * np.linspace(0.7, 1.3, len(maps))
-        for part in np.array_split(lines, 64):
+        for part in np.array_split(lines, lines.size // 2**20 + 1):
             white = rng.standard_normal((*part.shape, 2), np.float32).view(np.complex64)[..., 0]
             part += (noise * 2**0.5 * coupling.T).astype(np.complex64) @ white
     lines *= UNIT
