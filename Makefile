@@ -41,6 +41,7 @@ lint: .venv/installed-for-tests
 bench: .venv/installed
 	$(BIN)/python -m benchmarks.fits
 	$(BIN)/python -m benchmarks.spectra
+	$(BIN)/python -m benchmarks.sequence
 	$(BIN)/python -m benchmarks.whole_subject
 	$(BIN)/python -m benchmarks.large_study
 	$(BIN)/python -m benchmarks.reconstruction

@@ -1,4 +1,4 @@
-"""Shapes of the off-resonance pulse, for the Bloch simulator: B1(t) in µT, with its RMS."""
+"""Shapes of the off-resonance pulse, for the Bloch simulator and the sequence."""
 
 import math
 from collections.abc import Callable
@@ -17,7 +17,8 @@ _MIDPOINTS = (np.arange(4000) + 0.5) / 4000
 
 
 def usual_envelope(pulse: Pulse) -> Envelope:
-    return gaussian_envelope(pulse) if pulse.is_before else fermi_envelope(pulse)
+    """B1 in µT against the time in seconds from the pulse's start, in the pulse's `shape`."""
+    return gaussian_envelope(pulse) if pulse.shape == "GAUSSIAN" else fermi_envelope(pulse)
 
 
 @lru_cache(maxsize=64)

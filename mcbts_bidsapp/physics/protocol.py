@@ -46,7 +46,13 @@ class Pulse:
 
     @property
     def is_before(self) -> bool:
+        """Whether it comes before the excitation, as in an ordinary MT scan."""
         return self.position == "BEFORE"
+
+    @property
+    def shape(self) -> str:
+        """The MTPulseShape that our simulator and our sequence give it."""
+        return "GAUSSIAN" if self.is_before else "FERMI"
 
     @property
     def mean_square_nutation(self) -> float:
@@ -179,9 +185,9 @@ class Protocol:
     @property
     def can_be_fitted(self) -> bool:
         """Whether it varies both saturation and T1 weighting, in enough series for M0 as well."""
-        kinds = {series.pulse is None for series in self.series}
+        states = {series.pulse is None for series in self.series}
         weightings = {(series.flip_angle, series.repetition_time) for series in self.series}
-        return len(self.series) >= 3 and len(kinds) == 2 and len(weightings) >= 2
+        return len(self.series) >= 3 and len(states) == 2 and len(weightings) >= 2
 
     @property
     def is_ordinary(self) -> bool:

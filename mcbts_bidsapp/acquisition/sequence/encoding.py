@@ -56,6 +56,17 @@ class Encoding:
         )
         return lines, partitions
 
+    @property
+    def options(self) -> str:
+        """As the options of `mcbts-tools sequence`."""
+        return (
+            "--matrix {} {} {} ".format(*self.matrix)
+            + "--fov {:g} {:g} {:g} ".format(*(1e3 * length for length in self.fov))
+            + "--acceleration {} {} ".format(*self.acceleration)
+            + f"--calibration {self.calibration} --caipi-shift {self.shift} "
+            + ("--elliptical" if self.elliptical else "--no-elliptical")
+        )
+
     def masks(self) -> tuple[np.ndarray, np.ndarray]:
         """The regular lattice and the calibration region, each of shape (lines, partitions)."""
         (_, lines, partitions), (step_y, step_z) = self.matrix, self.acceleration

@@ -4,20 +4,21 @@ import math
 from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
 
 from ...errors import DataError
 from ...physics.protocol import Protocol, Series
 from .encoding import Encoding
-from .scanner import Scanner
+from .scanner import INTERPRETERS, Scanner
 from .timing import Readout, Repetition, lay_out, least_moment, pulse_samples, readouts
 
-# Dummies bring a tissue slower than cortex within 0.1 % of its steady state, where B1+ is low.
-_SLOW_T1, _LOW_B1, _STEADY = 1.5, 0.8, 1e-3
-_LEAST_DUMMIES = 50  # at large flips, exchange and stimulated echoes settle later than T1 says
 _NOISE_SAMPLES, _LEAST_NOISE_SCANS = 8192, 32  # for each channel's SD to within 1 %
 NOISE_PAUSE = 500  # µs on either side of a noise scan's ADC
 # Of the offset over the pulse. An interpreter may add the remainder to the Bloch-Siegert phase.
 _CYCLE_TOLERANCE = 1e-4
+_ROUNDING = 100  # µs that a train of echoes may gain when its spacing is put on a raster
 
 
 @dataclass(frozen=True)
@@ -34,24 +35,16 @@ class Schedule:
     def noise_scans(self) -> int:
         return max(math.ceil(_NOISE_SAMPLES / self.readout.samples), _LEAST_NOISE_SCANS)
 
-    def duration(self, series: Series) -> float:
+    def duration(self, repetition: Repetition) -> float:
         """The scan time of one series, in seconds."""
         noise = self.readout.duration + 2 * NOISE_PAUSE + self.scanner.interpreter.segment_overhead
-        repetitions = dummies(series) + len(self.encoding.lines)
-        return self.noise_scans * noise / 1e6 + repetitions * series.repetition_time
+        repetitions = repetition.dummies + len(self.encoding.lines)
+        return self.noise_scans * noise / 1e6 + repetitions * repetition.series.repetition_time
 
     @property
     def scan_time(self) -> float:
         """Of all series, in seconds, without the scanner's pauses between them."""
-        return sum(self.duration(each.series) for each in self.repetitions)
-
-
-def dummies(series: Series) -> int:
-    """How many TRs are played before the first line, to reach the steady state."""
-    decay = math.exp(-series.repetition_time / _SLOW_T1)
-    kept = decay * math.cos(math.radians(min(_LOW_B1 * series.flip_angle, 80)))
-    excess = (1 - kept) / (1 - decay) - 1  # of equilibrium over the steady state
-    return max(math.ceil(math.log(_STEADY / excess) / math.log(kept)), _LEAST_DUMMIES)
+        return sum(map(self.duration, self.repetitions))
 
 
 def schedule(protocol: Protocol, encoding: Encoding, scanner: Scanner) -> Schedule:
@@ -59,11 +52,28 @@ def schedule(protocol: Protocol, encoding: Encoding, scanner: Scanner) -> Schedu
 
     Raises DataError, with the least change that would fit, if the scanner cannot play it.
     """
-    problems = [text for each in protocol.series for text in rf_problems(each, encoding, scanner)]
+    problems = [text for each in protocol.series for text in _rf_problems(each, encoding, scanner)]
     if problems:
         raise DataError(*dict.fromkeys(problems))
-    if not (readout := fitting_readout(protocol, encoding, scanner)):
-        raise DataError(_least_changes(protocol, encoding, scanner))
+    played = nearest_schedule(protocol, encoding, scanner)
+    if any(each.lengthened for each in played.repetitions):
+        raise DataError(_least_changes(protocol, played))
+    return played
+
+
+def nearest_schedule(protocol: Protocol, encoding: Encoding, scanner: Scanner) -> Schedule:
+    """The schedule that fits, or else the one whose echo times and TRs are lengthened least."""
+
+    def change(readout: Readout) -> float:
+        laid = (lay_out(each, readout, encoding, scanner).series for each in protocol.series)
+        return sum(
+            abs(sum(new.echo_times) - sum(old.echo_times))
+            + abs(new.repetition_time - old.repetition_time)
+            for old, new in zip(protocol.series, laid, strict=True)
+        )
+
+    readout = _fitting_readout(protocol, encoding, scanner)
+    readout = readout or min(readouts(encoding, scanner), key=change)
 
     def played(series: Series) -> Repetition:
         if pulse := series.pulse:
@@ -75,15 +85,49 @@ def schedule(protocol: Protocol, encoding: Encoding, scanner: Scanner) -> Schedu
     return Schedule(fitted, encoding, scanner, readout, tuple(map(played, protocol.scan_order)))
 
 
-def fitting_readout(protocol: Protocol, encoding: Encoding, scanner: Scanner) -> Readout | None:
-    """The readout of the lowest bandwidth with which no time must be lengthened, if any."""
+def _fitting_readout(protocol: Protocol, encoding: Encoding, scanner: Scanner) -> Readout | None:
     for readout in readouts(encoding, scanner):
         if not any(lay_out(s, readout, encoding, scanner).lengthened for s in protocol.series):
             return readout
     return None
 
 
-def rf_problems(series: Series, encoding: Encoding, scanner: Scanner) -> Iterator[str]:
+class EchoTiming(NamedTuple):
+    """The least times, in seconds, that every vendor plays at a bandwidth in hertz per pixel."""
+
+    bandwidth: float
+    first: float
+    spacing: float
+    tail: float  # from the navigator, one spacing after the last echo, to the end of the TR
+    gap: float  # from a pulse before the excitation
+
+
+def echo_timings(series: Series, encoding: Encoding, scanner: Scanner) -> list[EchoTiming]:
+    """What a series' pulses and spoiler leave for echoes, from the lowest bandwidth up.
+
+    A vendor whose dwell times are coarser takes its next higher bandwidth.
+    """
+    pulse = series.pulse and replace(series.pulse, gap=0)
+    times = tuple(series.echo_window[0] + time for time in (1e-6, 2e-6))
+    time = 1e-5 + (pulse.duration if pulse else 0)
+    cramped = replace(series, echo_times=times, repetition_time=time, pulse=pulse)
+    scanners = [replace(scanner, vendor=name, max_b1_rms=math.inf) for name in INTERPRETERS]
+    offered = [readouts(encoding, each) for each in scanners]
+    found = []
+    for bandwidth in (readout.bandwidth for readout in offered[0]):
+        least = []
+        for each, choices in zip(scanners, offered, strict=True):
+            readout = next((r for r in choices if r.bandwidth >= bandwidth), choices[-1])
+            laid = lay_out(cramped, readout, encoding, each)
+            tail = laid.lengthened["TR"] - 1e6 * laid.series.echo_times[-1]
+            spacing = laid.lengthened["echo spacing"]
+            first, gap = (laid.lengthened.get(name, 0) for name in ("first echo time", "pulse gap"))
+            least.append((first, spacing, tail - spacing + _ROUNDING, gap))
+        found.append(EchoTiming(bandwidth, *(np.ceil(np.max(least, axis=0) / 20) / 5e4).tolist()))
+    return found
+
+
+def _rf_problems(series: Series, encoding: Encoding, scanner: Scanner) -> Iterator[str]:
     """What no timing can mend: the RF amplitudes, the offset and the spoiling."""
     limit = f"over --max-b1 {scanner.max_b1:g}"
     if (b1 := series.excitation_b1) > scanner.max_b1:
@@ -121,31 +165,22 @@ def rf_problems(series: Series, encoding: Encoding, scanner: Scanner) -> Iterato
         )
 
 
-def _least_changes(protocol: Protocol, encoding: Encoding, scanner: Scanner) -> str:
+def _least_changes(protocol: Protocol, nearest: Schedule) -> str:
     """The least lengthening that fits, and each single option that would do in its place."""
-
-    def laid_out(readout: Readout) -> list[Repetition]:
-        return [lay_out(series, readout, encoding, scanner) for series in protocol.series]
-
-    def change(repetitions: list[Repetition]) -> float:
-        return sum(
-            abs(sum(new.series.echo_times) - sum(old.echo_times))
-            + abs(new.series.repetition_time - old.repetition_time)
-            for old, new in zip(protocol.series, repetitions, strict=True)
-        )
-
-    nearest, changes = min(map(laid_out, readouts(encoding, scanner)), key=change), {}
-    for label, repetition in zip(protocol.labels, nearest, strict=True):
+    encoding, scanner, changes = nearest.encoding, nearest.scanner, dict[str, list[str]]()
+    for label, series in zip(protocol.labels, protocol.series, strict=True):
+        repetition = lay_out(series, nearest.readout, encoding, scanner)
         if times := [f"{name} {least / 1e3:g} ms" for name, least in repetition.lengthened.items()]:
             changes.setdefault(", ".join(times), []).append(label)
     lines = [
         f"The protocol does not fit {scanner.max_gradient:g} mT/m and {scanner.max_slew:g} T/m/s "
-        f"at a matrix of {'×'.join(map(str, encoding.matrix))}. The least change that would fit:",
+        f"at a matrix of {'×'.join(map(str, encoding.matrix))}. "
+        "The least change that would fit (later echoes follow the first):",
         *(f"  {times}, for {', '.join(labels)}" for times, labels in changes.items()),
     ]
 
     def fits(encoding: Encoding = encoding, **limits: float) -> bool:
-        return bool(fitting_readout(protocol, encoding, replace(scanner, **limits)))
+        return bool(_fitting_readout(protocol, encoding, replace(scanner, **limits)))
 
     def coarser(size: int) -> Encoding:
         return replace(encoding, matrix=(size, *encoding.matrix[1:]))

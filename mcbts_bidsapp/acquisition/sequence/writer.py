@@ -14,7 +14,7 @@ from ...inputs.settings.protocol_file import sidecar_values
 from ...physics.protocol import GYROMAGNETIC_RATIO
 from .encoding import READOUT_OVERSAMPLING
 from .scanner import Scanner
-from .schedule import NOISE_PAUSE, Schedule, dummies
+from .schedule import NOISE_PAUSE, Schedule
 from .timing import Block, Repetition, pulse_samples
 
 _SEGMENTS = {"noise": 1, "dummy": 2, "imaging": 3}  # GE's TRID, one for each structure of blocks
@@ -24,7 +24,7 @@ _NEARLY_ZERO = 1e-6  # Hz/m. GE's converter may not take a trapezoid of no heigh
 def build_series(schedule: Schedule, number: int) -> pp.Sequence:
     """The whole of the schedule's series `number`, counted from 1."""
     repetition, encoding = schedule.repetitions[number - 1], schedule.encoding
-    builder, lead_in = _Builder(schedule, repetition), dummies(repetition.series)
+    builder, lead_in = _Builder(schedule, repetition), repetition.dummies
     lines = encoding.lines.tolist()
     order = builder.noise_scan() * schedule.noise_scans
     for index, line in enumerate([lines[0]] * lead_in + lines):
@@ -61,13 +61,12 @@ def _definitions(schedule: Schedule, number: int) -> dict[str, Any]:
         "CaipiShift": encoding.shift,
         "Calibration": encoding.calibration_size,
         "Elliptical": encoding.elliptical,
-        "Dummies": dummies(repetition.series),
+        "Dummies": repetition.dummies,
         "NavigatorTime": repetition.navigator_time,
         "RepetitionOverhead": schedule.scanner.interpreter.segment_overhead / 1e6,
     }
     if pulse := repetition.series.pulse:
-        values["MTPulseShape"] = "GAUSSIAN" if pulse.is_before else "FERMI"
-        values["MTPulsePosition"] = pulse.position
+        values |= {"MTPulseShape": pulse.shape, "MTPulsePosition": pulse.position}
     return values
 
 

@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ...acquisition.sequence.scanner import INTERPRETERS, SAFETY, Scanner
-from ...errors import UsageError
+from ...errors import DataError, UsageError
 from ..arguments import Number, add_option
 
 if TYPE_CHECKING:
     from ...acquisition.sequence.encoding import Encoding
+    from ...physics.protocol import Protocol
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +34,7 @@ def add_options(parser: Any) -> None:
         default="brain",
         metavar="{brain,brain-fast,knee,FILE}",
     )
+    add_option(parser, "--vendor", "of the scanner", choices=tuple(INTERPRETERS), default="siemens")
     add_option(
         parser,
         "--pulseq-version",
@@ -42,7 +44,13 @@ def add_options(parser: Any) -> None:
     )
     add_option(parser, "--overwrite", "replace another sequence in OUT_DIR", action="store_true")
     add_encoding_options(parser)
-    add_scanner_options(parser)
+    add_option(
+        add_scanner_options(parser),
+        "--hardware",
+        "a Siemens gradient system's .asc file, to estimate nerve stimulation",
+        type=Path,
+        metavar="FILE",
+    )
 
 
 def add_encoding_options(parser: Any) -> None:
@@ -69,7 +77,6 @@ def add_encoding_options(parser: Any) -> None:
 def add_scanner_options(parser: Any) -> Any:
     """The options that `chosen_scanner` reads. Returns their group."""
     group = parser.add_argument_group("limits of your scanner")
-    add_option(group, "--vendor", "its interpreter", choices=tuple(INTERPRETERS), default="siemens")
     for name, (help, lowest, highest) in _LIMITS.items():
         add_option(
             group,
@@ -83,8 +90,8 @@ def add_scanner_options(parser: Any) -> Any:
 
 
 def chosen_scanner(arguments: argparse.Namespace) -> Scanner:
-    """The scanner that the options describe."""
-    return Scanner(arguments.vendor, **{name: getattr(arguments, name) for name in _LIMITS})
+    """A scanner with the options' limits."""
+    return Scanner(**{name: getattr(arguments, name) for name in _LIMITS})
 
 
 def chosen_encoding(arguments: argparse.Namespace, protocol: str) -> "Encoding":
@@ -105,20 +112,45 @@ def chosen_encoding(arguments: argparse.Namespace, protocol: str) -> "Encoding":
 
 
 def run(arguments: argparse.Namespace) -> None:
+    from ...acquisition.sequence.exposure import read_hardware
     from ...acquisition.sequence.folder import write_sequence
     from ...acquisition.sequence.timing import with_published_spoiler
-    from ...inputs.settings.protocol_file import read_protocol
+    from ...reporting.studies.sequence import clock, write_sequence_report
 
-    name, folder = arguments.protocol, arguments.output_dir
+    name, page = arguments.protocol, arguments.output_dir / "sequence.html"
+    hardware = arguments.hardware and read_hardware(arguments.hardware)
     played = write_sequence(
-        folder,
-        with_published_spoiler(read_protocol(name), name),
+        arguments.output_dir,
+        with_published_spoiler(_read_playable(name), name),
         chosen_encoding(arguments, name),
-        chosen_scanner(arguments),
+        replace(chosen_scanner(arguments), vendor=arguments.vendor),
         pulseq_version=arguments.pulseq_version,
         overwrite=arguments.overwrite,
     )
-    log.info(
-        "Wrote %d series of %.1f min to %s", len(played.repetitions), played.scan_time / 60, folder
-    )
+    write_sequence_report(page, played, hardware)
+    log.info("Played with %s", played.encoding.options)
+    log.info("The scan time is %s (min:s). See %s", clock(played.scan_time), page)
     log.warning(SAFETY)
+
+
+def _read_playable(name: str) -> "Protocol":
+    """The protocol, unless its file names a pulse shape that is not the one played."""
+    from ...inputs.settings.protocol_file import read_protocol, read_protocol_values
+
+    protocol = read_protocol(name)
+    for series, values in zip(protocol.series, read_protocol_values(name).series, strict=True):
+        if not (pulse := series.pulse):
+            continue
+        if values.get("MTPulseShape", pulse.shape) != pulse.shape:
+            raise DataError(
+                f"{name}: MTPulseShape is {values['MTPulseShape']}, but the pulse "
+                f"{pulse.position.lower()} the excitation is played as {pulse.shape}. Remove that "
+                "line, or change it."
+            )
+        if not (pulse.is_before or pulse.meets_bts_condition):
+            log.warning(
+                "The %s pulse is too near resonance for the model: it saturates water. Raise "
+                "MTOffsetFrequency.",
+                series.label,
+            )
+    return protocol
