@@ -7,7 +7,7 @@ default, as in `Model: Annotated[str, absent("paper")]`, so that readers always 
 from collections.abc import Mapping
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any, NotRequired
+from typing import Annotated, Any
 
 from pydantic import Field, TypeAdapter, ValidationError
 from typing_extensions import TypedDict
@@ -25,6 +25,7 @@ class Step(StrEnum):
     SCANNER_FILTER = "ScannerFilter"  # finding the axes that need no Gibbs taper
     GIBBS = "Gibbs"
     FAT = "Fat"
+    NOISE_MAP = "NoiseMap"  # from the import of raw data
     BLOCH_SIEGERT = "BlochSiegert"
     SUPPLIED_B1 = "SuppliedB1"
     B0 = "B0"
@@ -125,7 +126,7 @@ class BtsRecord(TypedDict):
     DataShare: dict[str, float]
     Steps: Annotated[Steps, absent({})]  # `checked_record` fills in those of formats 1 and 2
     Quality: BtsQuality
-    Acquisition: NotRequired[Annotated[AcquisitionRecord | None, absent(None)]]
+    Acquisition: Annotated[AcquisitionRecord | None, absent(None)]
     # d log(estimate) / d log(truth), by map and by assumed parameter.
     Sensitivity: Annotated[dict[str, dict[str, float]] | None, absent(None)]
     Notes: Annotated[list[str], absent([])]  # advice that is no warning

@@ -30,6 +30,12 @@ class KSpaceFilter:
     shared_noise: float = 1.0  # the noise's variance at low frequencies, over its mean
 
     @classmethod
+    def none(cls, shape: tuple[int, ...], coverage: float) -> "KSpaceFilter":
+        """For images that are known to be unfiltered, from this share of k-space."""
+        sharp = tuple(axis for axis, length in enumerate(shape) if length >= _SHORTEST_AXIS)
+        return cls(sharp, (), 1 / coverage)
+
+    @classmethod
     def of(cls, series: Volume, echo_times: Sequence[float], tissue: np.ndarray) -> "KSpaceFilter":
         """From the noise about a series' decays or, with too few echoes, from its anatomy."""
         box, rough = bounding_box(tissue), rough_directions(echo_times)

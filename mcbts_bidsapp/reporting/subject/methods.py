@@ -89,6 +89,7 @@ _STEPS: dict[Step, Callable[[dict[str, Any]], str]] = {
         if facts
         else "The echoes were searched for fat-water oscillation, and any that was found removed."
     ),
+    Step.NOISE_MAP: lambda _: "Each voxel's noise was known from the reconstruction.",
     Step.BLOCH_SIEGERT: lambda facts: (
         "B1+ was found from the Bloch-Siegert shift [sacolick] of two opposite offsets"
         + ("" if facts["Drift"] is None else ", after removing drift between them")
@@ -151,8 +152,10 @@ def describe_methods(record: Record) -> tuple[str, list[str]]:
         f"Images were processed with mcbts {record['Version']} and its {arm['Settings']['Model']} "
         f"model, within {_MASKS[record['Mask']['Kind']]}."
     ]
-    if record["MCBTS"]:
-        sentences += _steps(record["MCBTS"], fitting=False) + _three_pool(record["MCBTS"])
+    if bts := record["MCBTS"]:
+        if bts["Acquisition"] and bts["Acquisition"]["NavigatorCorrection"]:
+            sentences.append("A navigator had removed each TR's change of B0 from the raw data.")
+        sentences += _steps(bts, fitting=False) + _three_pool(bts)
     if record["SpinEcho"]:
         sentences += spin_echo_methods(record)
     for label, source in record["Segmentations"].items():

@@ -26,8 +26,11 @@ from ..masking import Masks
 from ..plan import Plan
 from .fields import Fields
 from .images import Alignment, Images
+from .reconstructed import known_noise
 
 log = logging.getLogger(__name__)
+
+_MOST_EXCESS = 1.5  # of the echoes' noise over a noise map's; tissue alone can add a tenth or two
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,26 @@ def correct_images(images: Images, masks: Masks, plan: Plan) -> tuple[Images, np
                 plan.record(Step.FAT, Patterns=patterns)
         else:
             sigma = noise_map(unmoved, protocol, mask, outline) / noise_left(images.taper)
-    return images, signals, Noise(sigma, noise_left(images.taper), scanner.shared_noise)
+        noise = Noise(sigma, noise_left(images.taper), scanner.shared_noise)
+        if Step.NOISE_MAP in plan and (known := known_noise(plan.scan, mask)) is not None:
+            noise = _with_known_noise(noise, known, plan)
+    return images, signals, noise
+
+
+def _with_known_noise(found: Noise, known: np.ndarray, plan: Plan) -> Noise:
+    """A map follows the g-factor's edges, which the estimate from the echoes smooths over."""
+    excess = float(np.nanmedian(found.sigma / known))
+    if not 1 / _MOST_EXCESS < excess < _MOST_EXCESS:
+        log.warning(
+            "The echoes show %.1f times the noise that the import's NoiseMap gives, so that map is "
+            "not used. Look for artefacts, and check that the images were not changed since.",
+            excess,
+        )
+        return found
+    plan.record(Step.NOISE_MAP)
+    # The taper takes less from elliptical k-space, whose corners are empty already.
+    left = min(found.left_by_taper * max(excess, 1), 1)
+    return Noise(np.where(np.isnan(known), found.sigma, known), left, found.shared)
 
 
 def _bipolar_readout(images: Images, masks: Masks, plan: Plan) -> Images:
@@ -92,6 +114,8 @@ def _bipolar_readout(images: Images, masks: Masks, plan: Plan) -> Images:
 def _scanner_filter(images: Images, masks: Masks, plan: Plan) -> KSpaceFilter:
     if Step.SCANNER_FILTER not in plan:
         return KSpaceFilter()
+    if (known := plan.scan.reconstruction) and known.is_unfiltered:
+        return KSpaceFilter.none(masks.outline.grid.shape, known.k_space_coverage or 1.0)
     reference = images.alignment.reference
     echo_times = images.files[reference].series.echo_times
     found = KSpaceFilter.of(images.magnitudes[reference], echo_times, masks.outline.data)

@@ -20,6 +20,7 @@ from ...physics.parameters import FITTED, TABLE
 from ..settings import Settings
 from .pipeline import BtsArm
 from .quality import assess
+from .reconstructed import write_acquisition
 
 log = logging.getLogger(__name__)
 
@@ -113,6 +114,7 @@ def write_bts(arm: BtsArm, writer: Writer, settings: Settings) -> BtsRecord:
         "DataShare": {name: _median_share(arm, name) for name in fit.data_share},
         "Steps": {step.value: plan.done[step] for step in Step if step in plan.done},
         "Quality": quality,
+        "Acquisition": write_acquisition(scan, reference, mask, writer),
         "Sensitivity": arm.pools.errors.sensitivities("mwf", "f_restricted"),
         "Notes": notes,
     }
@@ -166,7 +168,11 @@ def _as_fitted(arm: BtsArm, settings: Settings) -> BtsSettings:
 
 
 def _sidecar(arm: BtsArm, settings: Settings) -> dict[str, Any]:
-    return arm.masks.sidecar | {
+    known = arm.plan.scan.reconstruction
+    axis = {"PartitionAxisChecked": known.partition_axis_checked} if known else {}
+    return {
+        **arm.masks.sidecar,
+        **axis,
         "EstimationAlgorithm": "Maximum a posteriori, with a Laplace approximation for the SD",
         "EstimationReference": "Jang et al., MC BTS, doi:10.1002/mrm.70179, arXiv:2510.06022",
         "Settings": _as_fitted(arm, settings),
