@@ -49,6 +49,7 @@ bench: .venv/installed
 accuracy: .venv/installed
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.scanner_phantom
+	$(BIN)/python -m benchmarks.living
 	$(BIN)/python -m benchmarks.raw_chain --matrix 64 56 44
 
 test-container:
