@@ -17,6 +17,7 @@ _HOT = 30  # times the 90th percentile of the pair's product: no voxel may count
 _OUTLYING, _LEAST_OUTLYING = 4, 0.04  # SDs, and B1+, from the field at which a weight is halved
 _BROAD_SMOOTHING, _BROAD_PASSES = 17.0, 3  # mm; this keeps B1+ at 3 T to 0.4 %, and drops ghosts
 _DOUBTFUL_STEP = 0.5  # of the way to the first echo: ghosts ask for 1 or more, and chance for 0.3
+_WHOLE_FIELD = 2.5  # its SD from ghosts, over the median correction; from simulated repeats
 _DETAIL_SMOOTHING = 5.0  # mm: one pass that keeps as much as the sharpened field does
 
 
@@ -168,6 +169,8 @@ def _with_ghosts(
     rough *= np.linalg.norm(np.linalg.pinv(line)[1]) / np.sqrt(max(rough.shape[1], 1))
     replicas = [smooth(each, weights, DRIFT_SMOOTHING) for each in (by_echo @ rough).T]
     replicas.append(smooth(step * change, weights, FIELD_SMOOTHING))
+    # A ghost that falls on its source moves the whole field, and shows in no variation of it.
+    replicas.append(np.full(len(b1), _WHOLE_FIELD * step * np.median(np.abs(fine[nodes]))))
     power = lattice.power(np.transpose([each[nodes] for each in replicas]), nodes)
     kept = (1 - error / (size + 1e-30)).clip(0)
     return broad + kept * detail, partial(lattice.variance_of_mean, power)

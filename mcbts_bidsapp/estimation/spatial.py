@@ -11,6 +11,7 @@ from scipy.special import ndtri
 Smoother = Callable[[np.ndarray, np.ndarray, float], np.ndarray]
 
 _MOST_CELLS = 9000  # in a head they are 7 to 10 mm wide, which is finer than a ghost
+_FEWEST_PAIRS = 0.05  # of the nodes; a distance that fewer pairs span is played down
 
 
 @dataclass(frozen=True)
@@ -36,17 +37,20 @@ class Lattice:
         parts = np.packbits(places > centre, axis=0, bitorder="little")[0]
         return cls(np.ravel_multi_index(tuple(cells), shape), shape, nodes, parts)
 
-    def power(self, errors: np.ndarray, voxels: np.ndarray) -> np.ndarray:
-        """The spatial power spectrum of error fields, (voxels, fields), summed over the fields."""
-        cells, size = self.cells[voxels], int(np.prod(self.shape))
-        count = np.bincount(cells, minlength=size)
-        means = (np.bincount(cells, field, size) / count.clip(1) for field in errors.T)
-        return np.asarray(sum(map(self._spectrum, means)) / np.count_nonzero(count))
+    def power(self, errors: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        """The spatial power spectrum of error fields at some nodes, (nodes, fields), summed."""
+
+        def correlation(field: np.ndarray) -> np.ndarray:
+            image = np.bincount(self.cells[nodes], field, int(np.prod(self.shape)))
+            return np.asarray(fft.ifftn(self._spectrum(image)).real)
+
+        pairs = np.maximum(correlation(np.ones(len(nodes))), _FEWEST_PAIRS * len(nodes))
+        return np.asarray(fft.fftn(sum(map(correlation, errors.T)) / pairs).real)
 
     def variance_of_mean(self, power: np.ndarray, voxels: np.ndarray) -> float:
         """Over a region of these voxels, for an error with that `power`."""
         shares = np.bincount(self.cells[voxels], minlength=power.size) / len(voxels)
-        return float(np.mean(power * self._spectrum(shares)))
+        return max(float(np.mean(power * self._spectrum(shares))), 0.0)
 
     def _spectrum(self, image: np.ndarray) -> np.ndarray:
         return np.asarray(np.abs(fft.fftn(image.reshape(self.shape).astype(np.float32))) ** 2)

@@ -124,3 +124,12 @@ def breathing_pair(hertz, seed):
 def test_allowing_for_ghosts_lowers_the_error_and_costs_a_still_head_little(hertz, most):
     plain, allowing = (np.median(np.abs(field.b1)) for field in breathing_pair(hertz, 0))
     assert allowing < most * plain
+
+
+def test_the_error_of_a_regions_mean_holds_the_ghosts():
+    fields = [breathing_pair(0.5, seed)[1] for seed in range(4)]
+    places = np.argwhere(breathing.MASK.data) // 4
+    cubes = [np.flatnonzero((places == each).all(axis=1)) for each in np.unique(places, axis=0)]
+    scatter = np.std([[field.b1[cube].mean() for cube in cubes] for field in fields], 0, ddof=1)
+    stated = [field.mean_error(breathing.SMOOTH.voxels_averaged, cubes[0]) for field in fields]
+    assert 0.7 < np.mean(stated) / np.sqrt(np.mean(scatter**2)) < 1.5

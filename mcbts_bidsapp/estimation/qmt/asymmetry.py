@@ -14,6 +14,7 @@ _GROUPS, _FEWEST_VOXELS, _FEWEST_PARTS = (
     4,
 )  # of one part's line, and of the mean over parts
 _CLEAR = 3.0  # errors from 0 at which half of a centre is applied; ghosts alone reach 2
+_EARLY = 1 / 3  # of the mean echo time; ghosts turn as they grow, so TE = 0 would overshoot
 _LEAST_SATURATION = -0.2  # less is an edge that has moved
 _LEAST_CONTRAST = 0.1  # the SD of the voxels' saturation, over the typical tissue's
 
@@ -46,7 +47,9 @@ def symmetric_factors(
     own, twin = twin_points(protocol, first)
     with np.errstate(all="ignore"):
         saturation = _saturation(signals, protocol, first) / _saturation(model, protocol, first)
-        ratios = np.log(signals[:, own].sum(axis=1) / signals[:, twin].sum(axis=1))
+        ratios = np.log(signals[:, own] / signals[:, twin]) @ _early(
+            np.take(protocol.echo_times, own)
+        )
     per_centre = -(per_hertz[0, own] - per_hertz[0, twin]).mean()
     slopes = np.array(
         [_slope(saturation[parts == n], ratios[parts == n]) for n in np.unique(parts)]
@@ -64,6 +67,13 @@ def symmetric_factors(
         if (known := (mine > 0) & (theirs > 0)).any():
             factors[:, protocol.slices[index]] /= np.median(mine[known] / theirs[known])
     return factors, centre, scatter
+
+
+def _early(times: np.ndarray) -> np.ndarray:
+    """The echoes' weights in their straight line's value at an early time, before most ghosts."""
+    if not np.ptp(times):
+        return np.full(len(times), 1 / len(times))
+    return np.asarray([_EARLY * times.mean(), 1] @ np.linalg.pinv(np.vander(times, 2)))
 
 
 def _saturation(signals: np.ndarray, protocol: Protocol, opposite: int) -> np.ndarray:

@@ -23,6 +23,9 @@ _TRIAL_LEVEL = 1.0  # 1/s, as of deep breathing, so that the trial fit leaves gh
 _FEWEST_ECHOES, _FEWEST_SERIES, _FEWEST_VOXELS = 3, 3, 100
 _LOCAL_SMOOTHING = 12.0  # mm
 _LOCAL_RANGE = (0.5, 4.0)  # of the typical level; ghosts are strongest at the base of the brain
+# From simulated repeats: ghosts have heavier tails than their median tells, and a part of them is
+# common to the whole head, where it cannot be told from the tissue. Both are shares of a variance.
+_TAILS, _COMMON = 1.8, 0.025
 _MEDIAN_SQUARE = 0.455  # of a standard normal variable
 
 
@@ -45,8 +48,8 @@ class Ghosts:
         return QUOTED_AT * float(np.sqrt(np.mean(self.typical**2)))
 
     def independent_count(self, voxels: np.ndarray) -> float:
-        """How many independent ghosts the mean over these voxels averages."""
-        return max(1 / (self.lattice.variance_of_mean(self.power, voxels) + 1e-9), 1.0)
+        """By what the mean over these voxels divides the variance that ghosts give one."""
+        return 1 / (_TAILS * (self.lattice.variance_of_mean(self.power, voxels) + _COMMON))
 
 
 def trial_residuals(
@@ -83,11 +86,15 @@ def trial_residuals(
 def measure_ghosts(
     residuals: np.ndarray,
     noise: np.ndarray,
+    signals: np.ndarray,
     protocol: Protocol,
     lattice: Lattice,
     smooth: Smoother,
 ) -> Ghosts | None:
-    """From the `trial_residuals` at the lattice's nodes. None for too few echoes or voxels."""
+    """From the `trial_residuals` at the lattice's nodes, and all voxels' magnitudes.
+
+    None where there are too few echoes or voxels to tell.
+    """
     trains = {
         index: (points, series.echo_times)
         for index, (series, points) in enumerate(zip(protocol.series, protocol.slices, strict=True))
@@ -101,8 +108,9 @@ def measure_ghosts(
         to_rates[points, column] = slope = np.linalg.pinv(np.vander(times, 2))[0]
         per_level[column] = slope @ ghost_covariance(times) @ slope
     apart = np.eye(len(trains)) - 1 / len(trains)  # what all series share is the tissue's
-    rates = residuals[known] @ to_rates @ apart
-    thermal = noise[known] ** 2 @ to_rates**2 @ apart**2
+    voxels, dimness = lattice.nodes[known], _dimness(signals, protocol, smooth)
+    rates = residuals[known] @ to_rates @ apart / dimness[voxels, None]
+    thermal = noise[known] ** 2 @ to_rates**2 @ apart**2 / dimness[voxels, None] ** 2
 
     clear = thermal.sum(axis=1) <= np.median(thermal.sum(axis=1))
     excess = np.median(rates[clear] ** 2, axis=0) / _MEDIAN_SQUARE - np.median(thermal[clear], 0)
@@ -113,11 +121,20 @@ def measure_ghosts(
     expected = (squares * per_level) @ apart**2 + 1e-12
     scores = (rates / np.sqrt(thermal + expected)).clip(-_LOCAL_RANGE[1], _LOCAL_RANGE[1])
     share = expected / (thermal + expected)
-    voxels, (ratios, weights) = lattice.nodes[known], np.zeros((2, len(lattice.cells)))
+    ratios, weights = np.zeros((2, len(signals)))
     weights[voxels] = (share**2).sum(axis=1)
     ratios[voxels] = (share * (scores**2 - 1)).sum(axis=1) / weights[voxels]
     local = np.sqrt(
         np.clip(1 + smooth(ratios, weights, _LOCAL_SMOOTHING), *np.square(_LOCAL_RANGE))
     )
     power = lattice.power(scores / local[voxels, None], voxels)
-    return Ghosts(typical, local, lattice, power / (power.mean() + 1e-30))
+    return Ghosts(typical, local * dimness, lattice, power / (power.mean() + 1e-30))
+
+
+def _dimness(signals: np.ndarray, protocol: Protocol, smooth: Smoother) -> np.ndarray:
+    """The late echoes around each voxel over its own: a ghost is as bright as its source."""
+    late = np.nan_to_num(signals @ np.square(protocol.echo_times, dtype=signals.dtype))
+    around = smooth(late, late > 0, _LOCAL_SMOOTHING)
+    return np.asarray(
+        np.divide(around, late, np.ones_like(around), where=late > 0).clip(*_LOCAL_RANGE)
+    )

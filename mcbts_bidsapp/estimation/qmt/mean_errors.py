@@ -40,7 +40,7 @@ class Averaging(NamedTuple):
     b1_error: float  # the SD of its mean B1+
     reference_share: float  # of the phase's variance, what removing smooth errors adds
     centre_error: float = 0.0  # the SD of the restricted line's centre, in Hz
-    ghosts: float = 1.0  # how many independent ghosts it averages
+    ghosts: float = 1.0  # by what it divides the variance from ghosts
 
 
 @dataclass(frozen=True)

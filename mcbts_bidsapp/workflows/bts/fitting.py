@@ -83,7 +83,8 @@ def fit_pools(curves: Curves, fields: Fields, noise: Noise, masks: Masks, plan: 
             noise_floor=curves.floor,
             progress=progress,
             model=plan.model,
-            ghosts=ghosts.levels() if ghosts else None,
+            # Ghosts within the model's error would cost time and change nothing.
+            ghosts=ghosts.levels() if ghosts and ghosts.quoted > MODEL_ERROR else None,
         )
     _require_results(fit, plan.scan, fields.b1)
     fit.status[steep & ~np.isin(fit.status, (*FAILED, Status.MOSTLY_FLUID))] = Status.STEEP_FIELD
@@ -112,7 +113,7 @@ def _ghosts(curves: Curves, lattice: Lattice, masks: Masks, plan: Plan) -> Ghost
         signals, sigma, floor, b1, plan.protocol, plan.priors, plan.series_gain, plan.threads
     )
     smooth = MaskedSmoother(masks.fitted, masks.outline)
-    if ghosts := measure_ghosts(residuals, noise, plan.protocol, lattice, smooth):
+    if ghosts := measure_ghosts(residuals, noise, curves.signals, plan.protocol, lattice, smooth):
         plan.record(Step.GHOSTS, Level=ghosts.quoted)
     return ghosts
 

@@ -25,7 +25,7 @@ def measured(signals):
     found = trial_residuals(
         np.abs(signals), sigma, sigma, b1, PROTOCOL, Priors.preset("brain"), 0.015
     )
-    return measure_ghosts(*found, PROTOCOL, LATTICE, SMOOTH)
+    return measure_ghosts(*found, np.abs(signals), PROTOCOL, LATTICE, SMOOTH)
 
 
 @cache
@@ -54,6 +54,12 @@ def test_their_level_is_mapped():
     assert 1.8 < np.median(local[is_low]) / np.median(local[~is_low]) < 3.5
 
 
+def test_they_count_for_more_in_a_voxel_that_is_darker_than_those_around_it():
+    signals = scanned(1.5).copy()
+    signals[::37] /= 2
+    assert np.median(measured(signals).local[::37] / ghosts_of(1.5).local[::37]) > 1.7
+
+
 def test_allowing_for_them_mends_the_maps_their_sds_and_the_flags():
     signals, true = scanned(1.5)[PURE[::4]], breathing.WHITE
     blind, told = (
@@ -73,11 +79,13 @@ def test_a_compact_region_averages_fewer_ghosts_than_as_many_scattered_voxels():
     compact = np.flatnonzero((np.argwhere(breathing.MASK.data) < 4).all(axis=1))
     scattered = np.random.default_rng(0).choice(len(breathing.B0), len(compact), replace=False)
     count = ghosts_of(1.5).independent_count
-    assert count(compact[:1]) == pytest.approx(1, abs=0.01)
+    assert 0.5 < count(compact[:1]) <= 1
     assert count(compact) < count(scattered) / 3
 
 
 def test_trains_of_two_echoes_cannot_show_them():
     short = Protocol([replace(each, echo_times=each.echo_times[:2]) for each in PROTOCOL.series])
     residuals = np.zeros((len(LATTICE.nodes), short.size))
-    assert measure_ghosts(residuals, residuals + 0.01, short, LATTICE, SMOOTH) is None
+    assert (
+        measure_ghosts(residuals, residuals + 0.01, residuals + 1, short, LATTICE, SMOOTH) is None
+    )
