@@ -151,8 +151,8 @@ def estimate_maps(
         reach = [np.abs(steps[0]).max(), *np.abs(np.argwhere(filled) - half).max(axis=0)]
         windows = [np.cos(np.pi / 2 * k / (r + 1)) ** 2 for k, r in zip(steps, reach, strict=True)]
         matrices = [
-            fourier_matrix(*axis).conj().T * window.astype(np.float32)
-            for *axis, window in zip(steps, places, matrix, windows, strict=True)
+            fourier_matrix(k, at, length).conj().T * window.astype(np.float32)
+            for k, at, length, window in zip(steps, places, matrix, windows, strict=True)
         ]
         return _separably(gridded(calibration) * filled[..., None], matrices)
 
@@ -175,7 +175,7 @@ def estimate_maps(
     if later:
         gained = np.angle(np.vecdot(maps, blurred_images(later[0])) * first.conj())
         weights = weights * np.exp(-1j * later[1] * gained)
-    blur = [_PHASE_BLUR * points for points in level.shape]
+    blur = _PHASE_BLUR * np.array(level.shape)
     reference = ndimage.gaussian_filter(images * weights[..., None], (*blur, 0), truncate=8)
     maps *= np.exp(1j * np.angle(np.vecdot(maps, reference)))[..., None]
     return CoilMaps(matrix, maps, level, tuple(explained))

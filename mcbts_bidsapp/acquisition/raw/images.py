@@ -26,6 +26,9 @@ def sampling_of(series: RawSeries) -> Sampling:
     """The series' lines of k-space. Raises DataError if they cannot be unfolded."""
     sequence = series.sequence
     try:
+        period = sequence.matrix[0] / _readout_step(series)
+        if abs(period - round(period)) > 0.05:
+            raise ValueError("the samples of its readout do not fit its matrix and FOV")
         sampling = Sampling.of(sequence.lines, sequence.matrix[1:])
     except ValueError as error:
         raise DataError(

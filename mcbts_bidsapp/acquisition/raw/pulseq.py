@@ -81,8 +81,8 @@ class PlayedSequence:
         """Each line's navigator among the readouts, if each TR ends with one along x."""
         readouts, last = self.readouts, self.echoes[:, -1]
         following = np.minimum(last + 1, len(readouts.samples) - 1)
-        steps = np.abs(readouts.k_step[[following, last], 0])
-        usable = readouts.is_navigator[following] & np.isclose(*steps, rtol=1e-4)
+        own, echo = np.abs(readouts.k_step[[following, last], 0])
+        usable = readouts.is_navigator[following] & np.isclose(own, echo, rtol=1e-4)
         usable &= readouts.excitation[following] == readouts.excitation[last]
         return following if usable.all() else None
 
@@ -209,11 +209,11 @@ class _File:
         return np.asarray(self.moments[blocks] + partial[index].reshape(3, -1).T)
 
     def rf_pulses(self) -> dict[int, _RfPulse]:
-        dwell, pulses, unit_pulses = self.raster("Radiofrequency"), {}, {}
+        pulses, unit_pulses = {}, {}
         for number, amplitude, *row in self.rows("RF"):
             use = row.pop() if self.is_new else "u"
             if (shapes := tuple(map(int, row[:3]))) not in unit_pulses:
-                unit_pulses[shapes] = self._unit_pulse(*shapes, dwell)
+                unit_pulses[shapes] = self._unit_pulse(*shapes)
             unit, scale = unit_pulses[shapes], abs(float(amplitude))
             delay = float(row[4 if self.is_new else 3]) * 1e-6
             pulses[int(number)] = _RfPulse(
@@ -229,8 +229,9 @@ class _File:
             )
         return pulses
 
-    def _unit_pulse(self, magnitude: int, phase: int, timing: int, dwell: float) -> _RfPulse:
+    def _unit_pulse(self, magnitude: int, phase: int, timing: int) -> _RfPulse:
         """What a pulse of these shapes does at an amplitude of 1 Hz."""
+        dwell = self.raster("Radiofrequency")
         wave = self.shapes[magnitude] * np.exp(2j * np.pi * self.shapes.get(phase, np.zeros(1)))
         if timing:
             steps = self.shapes[timing]
@@ -300,13 +301,9 @@ def _played(path: Path, md5: str, file: _File) -> PlayedSequence:
         raise ValueError("it does not define its FOV")
     pulses, blocks = file.rf_pulses(), np.flatnonzero(file.rf)
     played = [pulses[number] for number in file.rf[blocks]]
-    excites = np.array(
-        [
-            rf.use == "e" or (rf.use == "u" and (selective or abs(rf.offset) < _LEAST_OFFSET))
-            for rf, selective in zip(played, file.gradient_ids[blocks].any(axis=1), strict=True)
-        ],
-        bool,
-    )
+    uses, offsets = np.array([rf.use for rf in played]), np.abs([rf.offset for rf in played])
+    is_selective = file.gradient_ids[blocks].any(axis=1)
+    excites = (uses == "e") | ((uses == "u") & (is_selective | (offsets < _LEAST_OFFSET)))
     excitations = [rf for rf, chosen in zip(played, excites, strict=True) if chosen]
     if len(excitations) < 2 or not file.adc.any():
         raise ValueError("it has no train of excitations and readouts")
@@ -396,6 +393,8 @@ def _encoding(readouts: Readouts, fov: np.ndarray) -> tuple[np.ndarray, np.ndarr
     if np.abs(steps - lines[:, None]).max() > _OFF_GRID:
         raise ValueError("the echoes of a TR do not share one line on the grid of its FOV")
     _common(readouts.samples[imaging], 0, "length of readout")
+    for starts in readouts.k_start[echoes.T, 0] * fov[0]:
+        _common(starts, _OFF_GRID, "start in k-space for an echo")
     return echoes, lines
 
 
