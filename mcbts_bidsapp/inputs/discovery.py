@@ -72,26 +72,12 @@ def survey(
     """
     layout, found = SubjectLayout(bids_dir, subject, selection), Discovery()
     files = UserFiles(derivatives, layout)
-    selected = {kind: layout.select(kind)[0] for kind in SUFFIXES}
     wrong_names, passed_over = _misnamed(layout), Problems()
     for label in sorted({layout.session_of(path) or "" for path in layout.all_images}):
-        session = Entities(subject, label or None)
-        own = [path for path in layout.all_images if layout.session_of(path) == session.session]
-        problems, warnings = Problems(), Problems()
-        for path in (path for path in own if path in wrong_names):
+        session, problems, warnings = Entities(subject, label or None), Problems(), Problems()
+        for path in (path for path in wrong_names if layout.session_of(path) == session.session):
             warnings.add(path, wrong_names[path])
-        gradient, spin = (
-            drop_echoes_as_runs(
-                [
-                    each
-                    for path in own
-                    if path in selected[kind]
-                    for each in read_records(path, layout, fields)
-                ],
-                problems,
-            )
-            for kind, fields in _FIELDS.items()
-        )
+        gradient, spin = (_records(layout, kind, session.session, problems) for kind in _FIELDS)
         named = pair_arms(
             session,
             bts_arms(gradient, protocol, passed_over),
@@ -129,6 +115,15 @@ def survey(
     for message in found.unused:
         log.info("Passing over %s", message)
     return found
+
+
+def _records(
+    layout: SubjectLayout, kind: str, session: str | None, problems: Problems
+) -> list[ImageRecord]:
+    """A session's selected "mcbts" or "mese" images, with their headers and sidecars."""
+    paths = (path for path in layout.select(kind)[0] if layout.session_of(path) == session)
+    records = [each for path in paths for each in read_records(path, layout, _FIELDS[kind])]
+    return drop_echoes_as_runs(records, problems)
 
 
 def _hint(layout: SubjectLayout) -> str:
