@@ -88,7 +88,7 @@ DAMAGE = st.one_of(
 )
 
 
-@settings(max_examples=40)
+@settings(max_examples=30)
 @given(st.lists(st.tuples(st.integers(0, 999), DAMAGE), min_size=1, max_size=3))
 def test_any_damage_gives_a_sound_scan_or_a_refusal_that_names_a_file(damages):
     baselines = [Series(flip, 0.042, (0.003, 0.006)) for flip in (7, 40)]

@@ -138,7 +138,7 @@ def spoiled(scan_set):
 @pytest.mark.parametrize(
     "change",
     [
-        lambda each: replace(each, lesions=an_image(each)),
+        lambda each: replace(each, lesions=scans.SuppliedImage(an_image(each))),
         lambda each: replace(each, t1w=an_image(each)),
         lambda each: replace(each, side="left"),
         lambda each: replace(each, spin_echo=replace(each.spin_echo, slice_profile={"Ratio": 2})),
@@ -161,7 +161,10 @@ def test_a_segmentations_image_and_names_count(plan, unfitted):
 
 
 def test_lesions_do_not_part_patients_from_controls(plan):
-    assert plan(lambda each: replace(each, lesions=an_image(each))).given == plan().given
+    assert (
+        plan(lambda each: replace(each, lesions=scans.SuppliedImage(an_image(each)))).given
+        == plan().given
+    )
 
 
 def test_a_new_option_counts_without_being_declared(plan):

@@ -47,8 +47,8 @@ class Sources:
         """The image to register for the sake of a supplied one; None if its header places it."""
         beside = [each for each in layout.all_images if each.parent == path.parent]
         if is_freesurfers(path):
-            scans = (each for stem in SCANS for each in beside if each.name == f"{stem}.mgz")
-            if not (source := next(filter(is_sound, scans), None)):
+            own = (each for stem in SCANS for each in beside if each.name == f"{stem}.mgz")
+            if not (source := next(filter(is_sound, own), None)):
                 warnings.add(path, "is placed by its header, as no orig.mgz is beside it. Add it.")
             return source
 
