@@ -1,12 +1,23 @@
 """A quick `mcbts-tools design`, and its result all the way to maps."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from benchmarks.scoring import Score
-from mcbts_bidsapp import Protocol
+from mcbts_bidsapp import Protocol, fit_three_pool, signal
+from mcbts_bidsapp.acquisition.sequence.encoding import ENCODINGS, HEAD_AT_2_MM
+from mcbts_bidsapp.acquisition.sequence.scanner import Scanner
+from mcbts_bidsapp.acquisition.sequence.schedule import schedule
+from mcbts_bidsapp.estimation.qmt.priors import Priors, coordinates_of, tissue_at
 from mcbts_bidsapp.inputs.settings.protocol_file import format_protocol, read_protocol
+from mcbts_bidsapp.physics.parameters import FITTED, coordinates_in
+from mcbts_bidsapp.physics.published import BRAIN_REGIONS
+from mcbts_bidsapp.studies.design.precision import Scenario
+from mcbts_bidsapp.studies.design.search import Limits, Search
+from mcbts_bidsapp.studies.simulation import Fitting
 from mcbts_bidsapp.studies.validation.ordinary import HMRI_STYLE
 from tests.helpers import Dataset, mcbts, mcbts_tools
 
@@ -39,6 +50,51 @@ def test_the_design_keeps_to_its_limits(folder):
         assert not series.pulse or (
             series.pulse.offset >= 3000 and series.pulse.meets_bts_condition
         )
+
+
+@pytest.mark.parametrize("vendor", ["siemens", "ge"])
+def test_the_design_is_played_with_its_own_times(folder, vendor):
+    found = read_protocol(str(folder / "protocol.toml"))
+    for encoding in (ENCODINGS["brain"], HEAD_AT_2_MM):
+        played = schedule(found, encoding, Scanner(vendor)).protocol
+        assert played.echo_times == pytest.approx(found.echo_times, abs=3e-5)
+    assert all(each.pulse.offset % 125 == 0 for each in found.series if each.pulse)
+
+
+@pytest.mark.parametrize("start", [Protocol.preset("knee"), HMRI_STYLE])
+def test_every_protocol_that_a_free_search_tries_can_be_played_in_time(start):
+    encoding, tried = ENCODINGS["brain-fast"], []
+    scanner = Scanner(max_gradient=33, max_slew=120, max_b1=7)
+
+    def most_echoes(protocol, bandwidth):
+        tried.append(protocol)
+        return -protocol.size
+
+    best = Search(start, encoding, scanner, Limits(scan_time=600)).best(most_echoes, 0, 40)
+    assert best.size > np.median([each.size for each in tried])
+    assert {len(each.series) for each in tried} == {3, 4, 5, 6, 7}
+    for protocol in [best, *tried[:: len(tried) // 8]]:
+        for vendor in ("siemens", "ge"):
+            assert (
+                580 < schedule(protocol, encoding, replace(scanner, vendor=vendor)).scan_time <= 600
+            )
+
+
+def test_a_regions_error_keeps_the_priors_share_and_that_of_b1():
+    tissue, protocol = BRAIN_REGIONS["frontal_wm"].tissue, Protocol.preset("brain")
+    scenario = Scenario({"white": tissue}, Priors.preset("brain"), 0.0, Fitting("paper"))
+    few, many = (scenario.regional_errors(protocol, 0.0018, count) for count in (1, 1e6))
+    # Whole fits without noise, of tissue that spreads as published values do.
+    spreads = [FITTED[name].spread for name in coordinates_in("paper")]
+    truth = tissue_at(np.random.default_rng(0).normal(coordinates_of(tissue), spreads, (500, 11)))
+    signals = signal(truth, protocol)
+    fit = fit_three_pool(signals, protocol, 0.003 * signals.mean(), series_gain=0, noise_floor=0)
+    for name in ("mwf", "f_restricted", "t1_slow"):
+        error = 100 * np.sqrt(np.mean(np.log(fit.values[name] / getattr(truth, name)) ** 2))
+        assert many[name] == pytest.approx(error, rel=0.2)
+    # 0.003 rad in each of two phases, which differ by 0.8 rad × B1+².
+    assert many["b1"] == pytest.approx(0.3, abs=0.02)
+    assert few["b1"] > 3 * many["b1"]
 
 
 def test_monte_carlo_confirms_the_gain(folder):

@@ -7,12 +7,8 @@ from typing import Any
 from ...errors import UsageError
 from ..arguments import Number, add_option
 from ..runtime import available_cpus
-from .simulation import (
-    add_noise_option,
-    add_study_options,
-    effort,
-    fitting,
-)
+from .sequence import add_encoding_options, add_scanner_options, chosen_encoding, chosen_scanner
+from .simulation import add_noise_option, add_study_options, effort, fitting
 
 log = logging.getLogger(__name__)
 
@@ -33,40 +29,24 @@ def add_options(parser: Any) -> None:
         metavar="NAME",
     )
     add_noise_option(parser, least=1e-5, usual=0.0009)
-    limits, seconds = parser.add_argument_group("limits of your scanner"), Number(float, 5e-4, 0.2)
     add_option(
-        limits,
-        "--min-echo-time",
-        "without the pulse (default: the protocol's)",
-        type=seconds,
-        metavar="SECONDS",
+        parser,
+        "--region-size",
+        "judge by the whole error of a mean over this volume, not by one voxel's posterior SD",
+        type=Number(float, 0.001, 1000),
+        metavar="ML",
     )
-    add_option(
-        limits,
-        "--max-echo-time",
-        "default: 8 ms before the next RF pulse",
-        type=seconds,
-        metavar="SECONDS",
-    )
-    add_option(
-        limits, "--min-echo-spacing", "default: the protocol's", type=seconds, metavar="SECONDS"
-    )
-    add_option(
-        limits,
-        "--max-flip",
-        "the largest flip angle",
-        type=Number(float, 10, 90),
-        default=70.0,
-        metavar="DEGREES",
-    )
-    add_option(
-        limits,
-        "--min-offset",
-        "0 leaves it to the BTS condition, or to 1000 for a pulse before the excitation",
-        type=Number(float, 0, 5e4),
-        default=0.0,
-        metavar="HERTZ",
-    )
+    add_encoding_options(parser)
+    limits, seconds = add_scanner_options(parser), Number(float, 5e-4, 0.2)
+    for flag, help, metavar, kind, default in (
+        ("--scan-time", "frees the series and their TR", "MINUTES", Number(float, 1, 120), None),
+        ("--min-echo-time", "without the pulse; usually the protocol's", "SECONDS", seconds, None),
+        ("--max-echo-time", "usually what the spoiler leaves", "SECONDS", seconds, None),
+        ("--min-echo-spacing", "usually the protocol's", "SECONDS", seconds, None),
+        ("--max-flip", "the largest flip angle", "DEGREES", Number(float, 10, 90), 70.0),
+        ("--min-offset", "0 leaves it to the BTS condition", "HERTZ", Number(float, 0, 5e4), 0.0),
+    ):
+        add_option(limits, flag, help, type=kind, default=default, metavar=metavar)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -92,6 +72,9 @@ def run(arguments: argparse.Namespace) -> None:
             fitting(arguments),
         ),
         noise=arguments.noise,
+        encoding=chosen_encoding(arguments, arguments.protocol or anatomy),
+        scanner=chosen_scanner(arguments),
+        region_size=arguments.region_size,
         parameters=tuple(arguments.parameters) or DesignSettings.parameters,
         limits=Limits(
             arguments.min_echo_time,
@@ -99,9 +82,10 @@ def run(arguments: argparse.Namespace) -> None:
             arguments.min_echo_spacing,
             arguments.max_flip,
             arguments.min_offset,
+            arguments.scan_time and 60 * arguments.scan_time,
         ),
         seed=arguments.seed,
         threads=arguments.nprocs or available_cpus(),
-        **effort(arguments, samples=2000, generations=15),
+        **effort(arguments, samples=2000, trials=300),
     )
     log.info("The report is %s, beside protocol.toml", run_design(arguments.output_dir, settings))

@@ -13,13 +13,26 @@ from ..page import drawing, embed, write_page
 from ..plots import panels
 from .validation_figures import TITLES, error_titles
 
+_BUDGET = {
+    "protocol": "Protocol",
+    "time_per_line": "Time per line (s)",
+    "mean_b1_squared": "Mean B1² (µT²)",
+    "highest_b1_squared": "B1² of the hottest series (µT²)",
+    "noise": "Noise (M0)",
+    "bandwidth": "Bandwidth (Hz/pixel)",
+    "minutes": "Scan time (min)",
+    "b1_error_percent": "Regional error of B1+ (%)",
+}
+
 
 def write_design_report(
     path: Path,
     tables: dict[str, pd.DataFrame],
     protocols: dict[str, Protocol],
     settings: dict[str, Any],
+    region_size: float,
 ) -> None:
+    """The present and the designed protocol side by side. `region_size` is in mL."""
     errors = tables["errors"].set_index(["protocol", "parameter"]).drop(columns="error_unit")
     changes = 100 * (errors.loc["designed"] / errors.loc["present"] - 1)
     shown = list(dict.fromkeys([*settings["parameters"], "t1_slow", "t2star_slow"]))
@@ -35,16 +48,6 @@ def write_design_report(
     ]
     with drawing():
         figure = embed(_by_tissue(tables["precision"], shown[:4]))
-    budget = tables["budget"].set_axis(
-        [
-            "Protocol",
-            "Time per line (s)",
-            "Mean B1² (µT²)",
-            "B1² of the hottest series (µT²)",
-            "Noise (M0)",
-        ],
-        axis=1,
-    )
     write_page(
         path,
         "design.html",
@@ -53,7 +56,8 @@ def write_design_report(
         gains=gains,
         figure=figure,
         precision=_precision(tables["precision"]),
-        budget=budget,
+        budget=tables["budget"].rename(columns=_BUDGET),
+        region_size=region_size,
     )
 
 

@@ -1,171 +1,200 @@
-"""The search for flips, echo trains and an offset that cost no more time or RF power."""
+"""The search among the protocols that the sequence can play, at no more time or RF power."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
-from scipy.optimize import differential_evolution
 
+from ...acquisition.sequence.encoding import Encoding
+from ...acquisition.sequence.scanner import Scanner
+from ...acquisition.sequence.schedule import EchoTiming, echo_timings, nearest_schedule
+from ...acquisition.sequence.timing import (
+    PAPER_INCREMENT,
+    PAPER_MOMENTS,
+    dummies,
+    least_moment,
+    pulse_samples,
+)
 from ...physics.protocol import (
-    GYROMAGNETIC_RATIO,
     LEAST_OFFSET_CYCLES,
     LEAST_OFFSET_OVER_PEAK,
     Protocol,
+    Pulse,
     Series,
+    echo_train,
 )
-from ..simulation import as_scanned
-from .precision import Scenario
 
-SPOILING_TIME = 0.008  # from the last echo to the next RF pulse, unless the protocol has less
 _LEAST_FLIP = 3.0
-_TIE_BREAK = 0.1
-_OFFSET_RANGE = 3.0  # the highest offset tried, over the protocol's own
+_OFFSET_RANGE = 3.0  # the highest offset tried, over the lowest allowed or the protocol's own
 _LEAST_ORDINARY_OFFSET = 1000.0  # nearer to water, B0 and its assumed T2 decide the saturation
+_SERIES_COUNTS = ((2, 3, 4), (1, 2, 3))  # tried without and with the pulse, where they are free
+_SPOILING_TIME = 0.008  # s from the last echo to the next RF pulse, unless the protocol has less
+_NOISE_TIME = 0.5  # s, ample for a series' noise scans
+_STEP_SIZES = (0.3, 0.02)  # the first and the last, as shares of each number's range
+
+Score = Callable[[Protocol, float], float]  # of a protocol, at a bandwidth in hertz per pixel
 
 
 @dataclass(frozen=True)
 class Limits:
-    """In seconds, degrees and hertz. By default the protocol's own first echo and spacing."""
+    """In seconds, degrees and hertz.
+
+    With a `scan_time`, the number of series and their common TR are free, and echoes come as early
+    and as close as the scanner allows. Without, the series keep their TRs, and by default the
+    protocol's first echo and spacing are the least.
+    """
 
     first_echo: float | None = None
     last_echo: float | None = None
     echo_spacing: float | None = None
     flip_angle: float = 70.0
     offset: float = 0.0
-
-
-def scan_time(protocol: Protocol) -> float:
-    """Per line of k-space, with any repeat at the opposite offset."""
-    return sum(series.repetition_time for series in as_scanned(protocol).series)
-
-
-def _excitation_energy(series: Series) -> float:
-    return (math.radians(series.flip_angle) / GYROMAGNETIC_RATIO) ** 2 / series.excitation_duration
-
-
-def _pulse_energy(series: Series) -> float:
-    return series.pulse.b1_rms**2 * series.pulse.duration if series.pulse else 0.0
+    scan_time: float | None = None
 
 
 def rf_power(protocol: Protocol) -> tuple[float, float]:
     """The mean B1² in µT², which sets SAR: over the exam, and in the hottest series."""
-    scanned = as_scanned(protocol).series
-    energies = [_excitation_energy(series) + _pulse_energy(series) for series in scanned]
-    hottest = max(
-        energy / series.repetition_time for energy, series in zip(energies, scanned, strict=True)
-    )
-    return sum(energies) / scan_time(protocol), hottest
+    energies, times = np.transpose([(s.rf_energy, s.repetition_time) for s in protocol.scan_order])
+    return float(energies.sum() / times.sum()), float(max(energies / times))
 
 
-def echo_spacing(protocol: Protocol) -> float:
-    """The shortest, or for single echoes that of the paper."""
-    steps = [step for series in protocol.series for step in np.diff(sorted(series.echo_times))]
-    return round(float(min(steps, default=0.00275)), 6)
+class Search:
+    """Flip angles, echo trains and the offset, for pulses of the starting protocol's shape."""
 
+    def __init__(
+        self, start: Protocol, encoding: Encoding, scanner: Scanner, limits: Limits
+    ) -> None:
+        self.encoding, self.scanner, self.limits = encoding, scanner, limits
+        self.power = np.minimum(rf_power(start), scanner.max_b1_rms**2)
+        repeats = [s.at_opposite_offset() for s in start.series if s.pulse and s.pulse.offset > 0]
+        self.series = sorted(
+            (self._spoiled(s) for s in start.series if s not in repeats), key=_rank
+        )
+        self.timings = {each: echo_timings(each, encoding, scanner) for each in self.series}
+        steps = [step for each in self.series for step in np.diff(sorted(each.echo_times))]
+        self.spacing = limits.echo_spacing or (0 if limits.scan_time else min(steps, default=0))
+        self.earliest = min(start.echo_times)
+        pulses = [each.pulse for each in self.series if each.pulse]
+        self.lowest_offset = max(map(self._lowest_offset, pulses))
+        peak = max(pulse_samples(pulse, scanner).max() for pulse in pulses)
+        self.strongest = min(math.floor(100 * scanner.max_b1 / peak), 100)  # percent of their B1
 
-def noise_factor(protocol: Protocol, start: Protocol) -> float:
-    """A shorter readout needs more bandwidth. A longer spacing gets no credit."""
-    return math.sqrt(max(echo_spacing(start) / echo_spacing(protocol), 1.0))
+    def best(self, score: Score, seed: int, trials: int) -> Protocol | None:
+        """The playable protocol of the least score that so many trials find, if there is one."""
+        plans, rng = [self.series], np.random.default_rng(seed)
+        if self.limits.scan_time:  # a short search with each number of series leaves two
+            plans = [
+                [self.series[0]] * baselines + [self.series[-1]] * pulsed
+                for baselines, pulsed in product(*_SERIES_COUNTS)
+            ]
+            plans = sorted(plans, key=lambda plan: self._descend(plan, score, rng, trials // 8)[0])
+        found = (self._descend(plan, score, rng, trials) for plan in plans[:2])
+        return min(found, key=lambda each: each[0])[1]
 
+    def _descend(
+        self, plan: list[Series], score: Score, rng: np.random.Generator, trials: int
+    ) -> tuple[float, Protocol | None]:
+        """Random steps that shrink, since round numbers and whole echoes leave no gradient."""
+        (low, point, high), least, best = np.log(self._ranges(plan)).T, math.inf, None
+        for size in [0, *np.geomspace(*_STEP_SIZES, trials)]:
+            moved = rng.random(len(point)) < 2.5 / len(point)
+            trial = np.clip(point + size * moved * rng.normal(0, high - low), low, high)
+            built = self._build(plan, np.exp(trial))
+            if (cost := score(*built) if built else math.inf) <= least:
+                least, point, best = cost, trial, built and built[0]
+        return least, best
 
-def search(
-    start: Protocol,
-    scenario: Scenario,
-    sigma: float,
-    parameters: Sequence[str],
-    limits: Limits,
-    seed: int,
-    generations: int,
-) -> Protocol:
-    """Make the least gain among the parameters as large as can be, so that none is sacrificed."""
-    before = scenario.posterior_sd(start, sigma)
+    def _ranges(self, plan: list[Series]) -> list[tuple[float, float, float]]:
+        """The least, first and most of each flip, of the offset's factor and of the readout."""
+        b1_limit = min(self.scanner.max_b1 * s.flip_angle / s.excitation_b1 for s in plan)
+        most = math.floor(min(self.limits.flip_angle, b1_limit))
+        flips = [each.flip_angle for each in plan]
+        if self.limits.scan_time:
+            pulsed = sum(bool(each.pulse) for each in plan)
+            flips = [*np.geomspace(8, 45, len(plan) - pulsed), *np.geomspace(12, 30, pulsed)]
+        offset, readouts = max(self.lowest_offset, 1), len(self.timings[plan[0]])
+        return [
+            *((min(_LEAST_FLIP, most), min(flip, most), most) for flip in flips),
+            (self.lowest_offset, offset, _OFFSET_RANGE * offset),
+            (1, math.sqrt(readouts), readouts),
+        ]
 
-    def score(protocol: Protocol | None) -> float:
-        if protocol is None:
-            return 1e3
-        after = scenario.posterior_sd(protocol, sigma * noise_factor(protocol, start))
-        changes = [math.log((after[name] + 1e-9) / (before[name] + 1e-9)) for name in parameters]
-        return max(changes) + _TIE_BREAK * sum(changes)
+    def _build(self, plan: list[Series], values: np.ndarray) -> tuple[Protocol, float] | None:
+        """A protocol in round numbers, and its bandwidth. None if it cannot be played."""
+        flips, (offset_factor, readout) = np.round(values[:-2]), values[-2:]
+        times = [each.repetition_time for each in plan]
+        if self.limits.scan_time:
+            times = [self._filling(self.limits.scan_time, plan, flips)] * len(plan)
+        built = []
+        for series, flip, time in zip(plan, flips, times, strict=True):
+            timing = self.timings[series][round(readout) - 1]
+            if not (echo_times := self._echo_times(series, time, timing)):
+                return None
+            pulse = series.pulse and _playable(series.pulse, offset_factor, timing)
+            changes: dict = {"flip_angle": float(flip), "repetition_time": time, "pulse": pulse}
+            built.append(replace(series, echo_times=echo_times, **changes))
+        built.sort(key=_rank)
+        if len({(s.flip_angle, s.repetition_time, s.pulse) for s in built}) < len(built):
+            return None  # two series alike would be duplicates in BIDS
+        for percent in range(self.strongest, 49, -1):  # pulses give up what larger flips take
+            protocol = Protocol(tuple(_weakened(each, percent / 100) for each in built))
+            if all(rf_power(protocol) <= self.power):
+                return (protocol, timing.bandwidth) if protocol.can_be_fitted else None
+        return None
 
-    least_spacing = limits.echo_spacing or echo_spacing(start)
-    if cramped := [each for each in start.series if not _train(each, start, least_spacing, limits)]:
-        raise ValueError(f"the timing limits leave no room for the {cramped[0].label} echoes")
-    lowest_offset = _lowest_offset_factor(start, limits)
-    bounds = np.array(
-        [(_LEAST_FLIP, limits.flip_angle)] * len(start.series)
-        + [(lowest_offset, max(_OFFSET_RANGE, 1.5 * lowest_offset))]
-        + [(least_spacing, 1.5 * max(least_spacing, echo_spacing(start)))]
-    )
-    present = [*(series.flip_angle for series in start.series), 1.0, least_spacing]
-    found = differential_evolution(
-        lambda values: score(_build(start, values, limits)),
-        bounds,
-        x0=np.clip(present, bounds[:, 0] * (1 + 1e-9), bounds[:, 1] * (1 - 1e-9)),
-        popsize=8,
-        maxiter=generations,
-        tol=0,
-        atol=3e-4,
-        polish=False,
-        rng=seed,
-    )
-    if (best := _build(start, found.x, limits)) is None:
-        raise ValueError("no protocol meets these limits at the present RF power")
-    return best
+    def _filling(self, scan_time: float, plan: list[Series], flips: np.ndarray) -> float:
+        """The one TR with which the series fill the scan time, down to 0.1 ms."""
+        if not Protocol(tuple(plan)).is_ordinary:  # no pair needs more dummies than the lowest flip
+            flips = np.append(flips, flips.min())
+        left, lines = scan_time - _NOISE_TIME * len(flips), len(self.encoding.lines)
+        time = left / (lines * len(flips))
+        for _ in range(6):  # the dummies depend on it in turn
+            time = left / sum(lines + dummies(flip, time) for flip in flips)
+        return math.floor(1e4 * time) / 1e4
 
+    def _echo_times(self, series: Series, time: float, timing: EchoTiming) -> tuple[float, ...]:
+        """As many echoes as fit, since one more never costs precision."""
+        first, last = self.limits.first_echo or 0, self.limits.last_echo
+        if not self.limits.scan_time:
+            first = min(series.echo_times) + (first or self.earliest) - self.earliest
+            last = last or max(series.echo_window[1] - _SPOILING_TIME, *series.echo_times)
+        first, spacing = max(first, timing.first), max(round(self.spacing, 6), timing.spacing)
+        last = min(last or math.inf, time - timing.tail - spacing)
+        return echo_train(round(first, 6), spacing, math.floor((last - first) / spacing + 1e-6) + 1)
 
-def _lowest_offset_factor(start: Protocol, limits: Limits) -> float:
-    factors = []
-    for pulse in (series.pulse for series in start.series if series.pulse):
+    def _spoiled(self, series: Series) -> Series:
+        """With its own spoiler, or else the one it is played with, up to the paper's weaker one."""
+        (played,) = nearest_schedule(
+            Protocol((series,)), self.encoding, self.scanner
+        ).protocol.series
+        moment = series.spoiling_moment or min(played.spoiling_moment or 0, *PAPER_MOMENTS.values())
+        return replace(
+            series,
+            spoiling_increment=float(round(series.spoiling_increment or 0) or PAPER_INCREMENT),
+            spoiling_moment=max(moment, least_moment(self.encoding)),
+        )
+
+    def _lowest_offset(self, pulse: Pulse) -> float:
+        """As a factor on the pulse's own."""
         offset = abs(pulse.offset)
-        factors.append(limits.offset / offset)
         if pulse.is_before:
-            factors.append(min(_LEAST_ORDINARY_OFFSET / offset, 1.0))
-        else:
-            factors.append(LEAST_OFFSET_OVER_PEAK / pulse.offset_over_peak)
-            factors.append(LEAST_OFFSET_CYCLES / (offset * pulse.duration))
-    return max(factors)
+            return max(self.limits.offset, min(_LEAST_ORDINARY_OFFSET, offset)) / offset
+        least = max(self.limits.offset, LEAST_OFFSET_CYCLES / pulse.duration)
+        return max(least / offset, LEAST_OFFSET_OVER_PEAK / pulse.offset_over_peak)
 
 
-def _build(start: Protocol, values: np.ndarray, limits: Limits) -> Protocol | None:
-    """A protocol in numbers that a console takes. None if it cannot be scanned."""
-    *flips, offset_factor, spacing = values
-    spacing = max(round(spacing / 5e-5) * 5e-5, limits.echo_spacing or echo_spacing(start))
-    built = []
-    for series, flip in zip(start.series, flips, strict=True):
-        pulse = series.pulse
-        if pulse:
-            hertz = 10 * math.ceil(abs(pulse.offset) * offset_factor / 10)
-            pulse = replace(pulse, offset=math.copysign(hertz, pulse.offset))
-        angle = float(min(round(flip), math.floor(limits.flip_angle)))
-        if not (echo_times := _train(series, start, spacing, limits)):
-            return None
-        built.append(replace(series, flip_angle=angle, echo_times=echo_times, pulse=pulse))
-    built.sort(key=lambda series: (bool(series.pulse), series.flip_angle))
-    if len({(each.flip_angle, each.repetition_time, each.pulse) for each in built}) < len(built):
-        return None  # two series alike would be duplicates in BIDS
-    return _within_power(Protocol(tuple(built)), rf_power(start))
+def _rank(series: Series) -> tuple[bool, float]:
+    return bool(series.pulse), series.flip_angle
 
 
-def _train(series: Series, start: Protocol, spacing: float, limits: Limits) -> tuple[float, ...]:
-    """As many echoes as fit, since one more never costs precision."""
-    earliest = min(start.echo_times)
-    first = min(series.echo_times) + (limits.first_echo or earliest) - earliest
-    first = max(first, series.rf_end + 2e-4)
-    end = series.echo_window[1]
-    last = limits.last_echo or max(end - SPOILING_TIME, *series.echo_times)
-    last = min(last, end - spacing / 2 - series.excitation_duration / 2)
-    count = math.floor((last - first) / spacing + 1e-6) + 1
-    return tuple(round(first + echo * spacing, 6) for echo in range(count))
-
-
-def _within_power(protocol: Protocol, allowed: tuple[float, float]) -> Protocol | None:
-    """Weaken the pulses by what larger flips take from the RF budget."""
-    for percent in range(100, 49, -1):
-        weakened = Protocol(tuple(_weakened(series, percent / 100) for series in protocol.series))
-        if all(used <= most for used, most in zip(rf_power(weakened), allowed, strict=True)):
-            return weakened
-    return None
+def _playable(pulse: Pulse, offset_factor: float, timing: EchoTiming) -> Pulse:
+    """With the offset scaled, up to a whole number of cycles, and a gap that holds a crusher."""
+    duration = round(5e5 * pulse.duration) / 5e5
+    cycles = math.ceil(abs(pulse.offset) * offset_factor * duration - 1e-9)
+    offset = round(math.copysign(cycles / duration, pulse.offset), 3)
+    return replace(pulse, offset=offset, duration=duration, gap=max(pulse.gap, timing.gap))
 
 
 def _weakened(series: Series, factor: float) -> Series:
