@@ -33,7 +33,7 @@ _TEXT_FIELDS = re.compile(
     r"Modality|Manufacturer(sModelName)?|SoftwareVersions|BodyPart(Examined)?|(Image)?Laterality"
     r"|PatientPosition|MRAcquisitionType|ScanningSequence|SequenceVariant|ScanOptions"
     r"|(InternalPulse|Pulse)?SequenceName|PulseSequenceType|ImageType(Text)?|Spoiling.*|MT.*"
-    r"|ReceiveCoil(Name|ActiveElements)|CoilString|CoilCombinationMethod|MatrixCoilMode"
+    r"|Receive(Gain|Coil(Name|ActiveElements))|CoilString|CoilCombinationMethod|MatrixCoilMode"
     r"|Par(allel|tialFourier).*|.*PhaseEncoding.*|PrescanReuseString|DeepLearning(Details)?"
     r"|ConversionSoftware(Version)?|AcquisitionTime|Units|ContrastBolusIngredient"
 )

@@ -23,7 +23,8 @@ _OTHER_SEQUENCES = {
 _ECHO_PLANAR = re.compile(r"(?i)(?<![a-z])([fs]e)?epi|ep(fid|se)?[23]d")
 _UNSPOILED = {"TRSS", "PRECESSION", "TRANSVERSE", "REVERSED"}
 _LONGEST_SPOILED_REPETITION = 0.25  # s, in 3D; no spin echo repeats as fast
-_LEAST_LAST_SPIN_ECHO = 0.1  # s; a gradient echo's train has ended by then
+_SHORTEST_SPIN_ECHO_REPETITION = 0.4  # s
+_LONGEST_GRADIENT_ECHO = 0.2  # s; T2* has left nothing by then
 _LONGEST_ECHO_SPACING = 0.03  # s; diffusion and echo-planar scans have later first echoes
 
 
@@ -31,7 +32,7 @@ def kind_of(train: EchoTrain) -> str:
     """By its header. The series' name counts only where headers have no word for the kind."""
     image, fields, count = train.first, train.first.fields, len(train.images)
     types, names = headers.image_type(fields), image.sequence_names
-    sequence = headers.words(fields, "ScanningSequence", "EchoPulseSequence")
+    sequence = headers.words(fields, "ScanningSequence", "EchoPulseSequence", "PulseSequenceType")
     variant = headers.words(fields, "SequenceVariant", "SteadyStatePulseSequence")
     times = sorted(set(train.times) - {0})
     is_rapid = 0 < train.repetition_time <= _LONGEST_SPOILED_REPETITION
@@ -60,7 +61,9 @@ def kind_of(train: EchoTrain) -> str:
     if is_prepared or "IR" in sequence or image.number("InversionTime"):
         return PREPARED
     # GRASE is often marked as a gradient echo or as echo planar.
-    if sequence & {"SE", "SPIN", "BOTH"} or _has_spin_echo_timing(train, times):
+    is_marked = sequence & {"GR", "GRE", "GRADIENT", "SPGR", "FLASH"}
+    last = _LONGEST_GRADIENT_ECHO if is_marked and "GRASE" not in names.upper() else 0
+    if sequence & {"SE", "SPIN", "BOTH", "GRASE"} or _has_spin_echo_timing(train, times, last):
         numbered = len({each.number("EchoNumber") for each in train.images}) > 1
         are_echoes = len(times) > 1 or count < 3 or numbered or decays_as_spin_echoes(train)
         return SPIN_ECHO if are_echoes else TIME_SERIES
@@ -69,8 +72,7 @@ def kind_of(train: EchoTrain) -> str:
     if variant & _UNSPOILED:
         return "unspoiled"
     is_shallow = 0 < train.flip < 60 and not train.repetition_time
-    is_gradient_echo = sequence & {"GR", "GRADIENT"} or is_rapid or is_shallow
-    return GRADIENT_ECHO if is_gradient_echo else UNKNOWN_SEQUENCE
+    return GRADIENT_ECHO if is_marked or is_rapid or is_shallow else UNKNOWN_SEQUENCE
 
 
 def decays_as_spin_echoes(train: EchoTrain) -> bool:
@@ -84,11 +86,12 @@ def decays_as_spin_echoes(train: EchoTrain) -> bool:
     return is_short and decays(train.images[:3]) and decays(train.images[2:])
 
 
-def _has_spin_echo_timing(train: EchoTrain, times: list[float]) -> bool:
-    """A long train after a right angle, whose first echo comes after one spacing."""
+def _has_spin_echo_timing(train: EchoTrain, times: list[float], last: float) -> bool:
+    """A slow train of a right angle that outlasts `last`, and starts after one spacing."""
     return (
         len(times) > 5
-        and times[-1] >= _LEAST_LAST_SPIN_ECHO
+        and times[-1] > last
+        and train.repetition_time >= _SHORTEST_SPIN_ECHO_REPETITION
         and (train.flip or 90) >= 89
         and abs(times[1] - 2 * times[0]) < 0.1 * times[0]
     )

@@ -9,22 +9,19 @@ import subprocess
 import tempfile
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import dcm2niix
-import nibabel as nib
 import numpy as np
 
 from ...errors import CannotCreateError, DataError
-from ...formats.images import MAX_VOXELS, verify_content
+from ...formats.images import read_header, verify_content
 from ...formats.text import read_json, read_text
-from ...imaging.volume import Grid
 from ...inputs import headers
 from ...inputs.bids.records import grouped
 from ...parallel import thread_map
 from .export import SourceFile, list_files
 from .series import MOST_VOLUMES, Image, part_of, series_stem, stem_of
-from .stacks import DAMAGED, Stack, is_multi_frame, read_stacks, sequence_file_of
+from .stacks import DAMAGED, Stack, is_multi_frame, read_stacks, siemens_protocol
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +32,10 @@ _SAME_PLACE = 0.02  # mm
 _UNEVEN = 0.3  # of the least step between slices; a lost slice makes it 1
 _EXPORT_AGAIN = "Export the series again."
 _PART_IN_NAME = re.compile(r"(?i)_(?:part-)?(ph|real|imag)(?:ase|inary)?[a-z]?(?=_|$)")
+_SPOILT = {  # by the ending that dcm2niix gives the file
+    r"_Eq(_\d+)?$": "was interpolated by dcm2niix, since slices were missing. Export it again.",
+    "_phMag": "holds both magnitude and phase. Import its DICOM files instead.",
+}
 _BY_VOLUME = ("EchoTime", "EchoNumber", "FlipAngle", "MTState", "MTOffsetFrequency")
 
 
@@ -65,7 +66,7 @@ def _images_of(files: list[SourceFile], scratch: Path, threads: int) -> list[Ima
     if sealed := [file for file in files if file.is_sealed]:
         if not (stacks or nifti):
             raise DataError(f"{_some(sealed)}: is an archive, but not zip or tar. Unpack it first.")
-        log.warning("Passing over %s: only zip and tar are unpacked.", _some(sealed))
+        log.warning("Passing over %s: only sound zip and tar archives are unpacked.", _some(sealed))
     # A lost slice shows in its stack, but a lost multi-frame file may be a whole series.
     if volumes := list(filter(is_multi_frame, rest.get(DAMAGED, ()))):
         raise DataError(f"{_some(volumes)}: is {DAMAGED}. Copy it again, or leave it out.")
@@ -113,11 +114,13 @@ def _read_nifti(file: SourceFile, sidecar: Path | None, b_values: Path | None) -
         person=tuple(str(fields.get(name, "")) for name in ("PatientID", "PatientName")),
     )
     try:
-        grid, count = _layout(file.path, stem)
+        header = read_header(file.path)
+        verify_content(file.path)
     except DataError as error:
         fault = str(error).removeprefix(f"{file.path}: ")
-    if fault:
+    if fault := fault or next((why for mark, why in _SPOILT.items() if re.search(mark, stem)), ""):
         return [replace(image, fault=fault)]
+    count = header.volumes
     lists = [n for n in _BY_VOLUME if isinstance(fields.get(n), list) and len(fields[n]) == count]
     return [
         replace(
@@ -125,25 +128,10 @@ def _read_nifti(file: SourceFile, sidecar: Path | None, b_values: Path | None) -
             fields=fields | {name: fields[name][volume] for name in lists},
             path=file.path,
             volume=volume,
-            grid=grid,
+            grid=header.grid,
         )
         for volume in range(min(count, MOST_VOLUMES + 1))
     ]
-
-
-def _layout(path: Path, stem: str) -> tuple[Grid, int]:
-    verify_content(path)
-    image: Any = nib.load(path)
-    x, y, z, *rest = (*map(int, image.shape), 1, 1)
-    if image.get_data_dtype().kind not in "fiu":
-        raise DataError("holds colours or complex numbers. Save each part as a file of its own.")
-    if not (0 < x * y * z <= MAX_VOXELS and abs(np.linalg.det(np.nan_to_num(image.affine))) > 0):
-        raise DataError("has a header with no usable grid. Convert it again.")
-    if re.search(r"_Eq(_\d+)?$", stem):
-        raise DataError("was interpolated by dcm2niix, since slices were missing. Export it again.")
-    if "_phMag" in stem:
-        raise DataError("holds both magnitude and phase. Import its DICOM files instead.")
-    return Grid((x, y, z), np.asarray(image.affine)), int(np.prod(rest))
 
 
 def _convert(stack: Stack, scratch: Path) -> list[Image]:
@@ -157,18 +145,17 @@ def _convert(stack: Stack, scratch: Path) -> list[Image]:
     marks = {name: value for name, value in stack.marks.items() if value}
     part, _ = marks.pop("part", None), marks.pop("plane")
     # dcm2niix reads every name as Latin-1.
-    names = {name: text for name, text in stack.fields.items() if not str(text).isascii()}
+    own = {name: text for name, text in stack.fields.items() if not str(text).isascii()}
+    own |= siemens_protocol(stack.files[0]) if headers.is_made_by(stack.fields, "Siemens") else {}
     images = [Image("", (), {}, fault=fault)] if fault else images
     for image in images:
         image.shown, image.series, image.person = stack.files[0].shown, stack.series, stack.person
-        image.part, image.fields = part or image.part, stack.fields | marks | image.fields | names
+        image.part, image.fields = part or image.part, stack.fields | marks | image.fields | own
         if unlisted := set(stack.marks["ImageType"]) - headers.image_type(image.fields):
             image.fields["ImageTypeText"] = [
                 *image.fields.get("ImageTypeText", []),
                 *sorted(unlisted),
             ]
-        if image.is_pulseq:
-            image.fields["WipMemBlock"] = sequence_file_of(stack.files[0])
     return images
 
 

@@ -24,6 +24,7 @@ _BLOCK = 2**22
 _ZIP = b"PK\x03\x04"
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 _OTHER_ARCHIVES = (b"7z\xbc\xaf", b"Rar!", b"\x28\xb5\x2f\xfd")
+_ARCHIVE_NAMES = (".zip", ".tar", ".tgz", ".gz", ".bz2", ".xz")
 _NO_IMAGES = {".jar", ".pack", ".exe", ".dll", ".so", ".docx", ".xlsx", ".odt"}  # as on a CD
 _BROKEN = (tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError)
 
@@ -45,7 +46,9 @@ class SourceFile:
 def list_files(source: Path, scratch: Path) -> list[SourceFile]:
     """The files of a folder or an archive. Archives are unpacked into `scratch`."""
     paths = _walk(source) if source.is_dir() else [source]
-    return [file for path in paths for file in _expand(SourceFile(path, str(path)), scratch)]
+    return [
+        file for path in paths for file in _expand(SourceFile(path, str(path)), source, scratch)
+    ]
 
 
 def _walk(folder: Path) -> Iterator[Path]:
@@ -62,7 +65,7 @@ def _walk(folder: Path) -> Iterator[Path]:
         yield from (Path(parent, name) for name in sorted(names))
 
 
-def _expand(file: SourceFile, scratch: Path) -> list[SourceFile]:
+def _expand(file: SourceFile, source: Path, scratch: Path) -> list[SourceFile]:
     """The file itself, or all that it holds."""
 
     def expand(file: SourceFile, depth: int) -> list[SourceFile]:
@@ -85,6 +88,8 @@ def _expand(file: SourceFile, scratch: Path) -> list[SourceFile]:
         except (*_BROKEN, RuntimeError) as error:  # the last for a password or an unknown method
             if getattr(error, "errno", None):
                 raise
+            if file.path != source and file.path.suffix.lower() not in _ARCHIVE_NAMES:
+                return [SourceFile(file.path, file.shown, is_sealed=True)]
             remedy = (
                 "Unpack it" if isinstance(error, RuntimeError) else "Copy it again, or unpack it"
             )

@@ -58,7 +58,8 @@ def _is_planned(group: Group) -> bool:
 
 
 def _is_varied(group: Group) -> bool:
-    return len(group) >= 3 and len(by_weighting(group)) >= 2
+    """Whether it has series and flip angles enough, as far as headers give the angles."""
+    return len(group) >= 3 and len({round(scan.main.flip, 1) for scan in group} - {0}) != 1
 
 
 def _groups(scans: Group) -> list[Group]:
@@ -169,8 +170,8 @@ def _are_usable(group: Group, decisions: Decisions) -> bool:
     for scan in group:
         for train in (train for train in scan.parts.values() if not train.is_timed):
             decisions.ask(
-                f"{train.label} has {len(train.images)} volumes, and its header does not give "
-                "each its own echo time. They are needed in seconds, here or in --protocol.",
+                f"{train.label} has {len(train.images)} volume(s), and its header does not give "
+                "each its own echo time. That is needed in seconds, here or in --protocol.",
                 {train: {"EchoTime": [UNKNOWN] * len(train.images)}},
             )
         main = scan.main

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from ...inputs import headers
+from ...inputs.bids.records import grouped
 from ...inputs.settings.fields import agree
 from ...inputs.settings.protocol_file import ProtocolValues
 from .decisions import UNKNOWN, Decisions
@@ -31,7 +32,7 @@ def by_weighting(scans: list[ScannedSeries]) -> list[list[ScannedSeries]]:
 
 def delayed(scans: list[ScannedSeries]) -> list[ScannedSeries]:
     """Those whose first echo comes late, as it must after a pulse."""
-    starts = sorted({scan.times[0] for scan in scans})
+    starts = sorted({scan.times[0] for scan in scans} - {0})
     gap, first = max(((late - early, late) for early, late in pairwise(starts)), default=(0, 0))
     return [scan for scan in scans if gap >= _LEAST_DELAY and scan.times[0] >= first]
 
@@ -88,6 +89,9 @@ def find_pulse(
         is_settled = "role" in scan.stated or listed_states(scan, protocol) == {False}
         if scan.main.flip not in flips and not is_settled:
             unsure.setdefault(scan, "is not dimmer than any other series at its flip angle")
+    dimmer = [scan for scan in scans if scan.role != BASELINE and "role" not in scan.stated]
+    for scan in () if late or flagged or protocol or unsure else dimmer:
+        log.warning("%s is taken to have the pulse, only since it %s.", scan.label, evidence[scan])
     if unsure:
         reasons = "; ".join(f"{scan.label} {why}" for scan, why in unsure.items())
         decisions.ask(
@@ -99,14 +103,13 @@ def find_pulse(
 
 def _flagged(scans: list[ScannedSeries]) -> list[ScannedSeries]:
     """Those whose header tells of MT. That says nothing if all do, or of dynamics that share it."""
-    firsts = [scan.main.first for scan in scans]
-    flagged = [
-        scan
-        for scan, own in zip(scans, firsts, strict=True)
-        if (headers.flag(own.fields, "MTState") or headers.has_mt_option(own.fields))
-        and sum((it.path, it.fields) == (own.path, own.fields) for it in firsts) == 1
+    fields = {scan: scan.main.first.fields for scan in scans}
+    marked = [
+        s for s, it in fields.items() if headers.flag(it, "MTState") or headers.has_mt_option(it)
     ]
-    return flagged if len(flagged) < len(scans) else []
+    dynamics = grouped(marked, lambda scan: (scan.main.first.series, scan.main.flip))
+    flagged = [own[0] for own in dynamics.values() if len(own) == 1]
+    return flagged if len(marked) < len(scans) else []
 
 
 def _judge(scan: ScannedSeries, evidence: dict[ScannedSeries, _Evidence]) -> tuple[str, str]:

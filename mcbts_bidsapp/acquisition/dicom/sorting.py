@@ -22,6 +22,7 @@ from .series import SAME_START, EchoTrain, Image, ScannedSeries, series_stem
 log = logging.getLogger(__name__)
 
 _WANTED = (kinds.GRADIENT_ECHO, kinds.SPIN_ECHO, kinds.B1_MAP, kinds.NAMED_B1)
+_UNCLEAR = (kinds.UNKNOWN_SEQUENCE, kinds.PULSEQ, kinds.TIME_SERIES)  # until the plan times them
 _KIND_BY_ROLE = {"spin-echo": kinds.SPIN_ECHO, "b1": kinds.B1_MAP}
 _UNWANTED = "mcbts has no use for it"
 _UNUSABLE = {
@@ -30,6 +31,7 @@ _UNUSABLE = {
     kinds.UNCOMBINED: "it holds the images of single coil elements, and not their combination.",
     kinds.PULSEQ: "its header holds dummy values. --sequence needs the .seq file that it played.",
 }
+_MOST_B1_VOLUMES = 4  # the map, its phase and its two sources; more are transmit channels
 _ROUGHEST_B1 = 0.04  # the usual step between neighbours, over the usual value
 
 
@@ -71,11 +73,11 @@ def sort_images(
 def _triage(train: EchoTrain, protocol: ProtocolValues | None) -> None:
     """Let the plan overrule the header, and give a reason to what cannot be used."""
     role = train.stated.get("role")
+    timing = train.stated.keys() & {"EchoTime", "FlipAngle", "RepetitionTimeExcitation"}
     if role and role != "skip":
         train.kind = _KIND_BY_ROLE.get(role, kinds.GRADIENT_ECHO)
-    elif train.stated and train.kind not in (kinds.LOCALISER, kinds.UNCOMBINED):
-        is_timed_anew = "EchoTime" in train.stated or train.kind != kinds.TIME_SERIES
-        train.kind = kinds.kind_of(train) if is_timed_anew else train.kind
+    elif timing and train.kind in (*_WANTED, *_UNCLEAR):
+        train.kind = kinds.kind_of(train)
     for image in train.images if "scale" in train.stated else ():
         image.fields = _without_philips_scale(image) | {headers.PHILIPS_FLOAT_FLAG: 1}
     if train.fault or train.kind not in _WANTED:
@@ -177,11 +179,10 @@ def _sort_b1_maps(trains: list[EchoTrain], runs: list[Group], decisions: Decisio
         if not (marked or smooth):
             continue
         image = min(smooth or train.images, key=_roughness)
+        is_one = told or (len(smooth) < 2 and len(train.images) <= _MOST_B1_VOLUMES)
         try:
-            if (len(smooth) > 1 or len(train.images) > 4) and not told:
-                raise ValueError(
-                    f"it has {len(train.images)} volumes, of which any may be the map."
-                )
+            if not is_one:
+                raise ValueError(f"any of its {len(train.images)} volumes may be the map.")
             fields = image.fields | {"FlipAngle": train.flip}
             middle = middle_value(image.load())
             if headers.is_flip_angle_map(fields) and 0.6 * train.flip < middle < 1.5 * train.flip:
@@ -189,7 +190,9 @@ def _sort_b1_maps(trains: list[EchoTrain], runs: list[Group], decisions: Decisio
             scale = b1_scale(middle, fields, train.stated.get("nominal"))
             maps.append((train, image, scale))
         except ValueError as error:
-            train.reason = "its scale is unknown"
+            train.reason = (
+                "its scale is unknown" if is_one else "which volume is the map is unknown"
+            )
             if needed or told:
                 decisions.ask(
                     f"The B1+ map in {train.label} cannot be read: {error} `nominal` is the value "

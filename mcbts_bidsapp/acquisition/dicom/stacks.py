@@ -30,6 +30,11 @@ DAMAGED = "DICOM that is cut short or damaged"
 _GE_PART, _GE_PARTS = 0x0043102F, {1: "phase", 2: "real", 3: "imag"}
 _GE_GAINS = (0x00191094, 0x00191095, 0x00191096)  # transmit, analogue and digital
 _SIEMENS_FRAME, _SIEMENS_TYPE = 0x002111FE, 0x00211175
+_SIEMENS_HEADER_BYTES = 2**20
+_SIEMENS_PROTOCOL = {
+    "ReceiveGain": rb"dOverallImageScaleCorrectionFactor\s*=\s*([\d.]+)",
+    "WipMemBlock": rb'Mem[Bb]lock\.tFree\s*=\s*"+([^"\n]+\.seq)',
+}
 _PIXEL_DATA = (0x7FE00010, 0x7FE00008, 0x7FE00009)
 _UNDEFINED_LENGTH = 0xFFFFFFFF
 _GROUPS = (
@@ -109,7 +114,8 @@ def _drop_scrambled_uids(pieces: list[Stack]) -> None:
     """Some anonymisers give each file a series UID of its own. Number and name then remain."""
     named = grouped(pieces, lambda it: (it.series[1:], it.person, it.fields.get("StudyDate")))
     for alike in named.values():
-        if len({it.series for it in alike}) == len({it.instance for it in alike}) > 2:
+        images = {(it.instance, str(it.marks), it.positions[0]) for it in alike}
+        if len({it.series for it in alike}) == len(images) > 2:
             for piece in alike:
                 piece.series, piece.is_plain = ("", *piece.series[1:]), False
                 piece.fields.pop("StudyInstanceUID", None)
@@ -125,11 +131,12 @@ def is_multi_frame(file: SourceFile) -> bool:
         return uid.EnhancedMRImageStorage.encode() in stream.read(512)
 
 
-def sequence_file_of(file: SourceFile) -> str:
-    """The name of the .seq file, which Pulseq's Siemens interpreter notes in the protocol."""
+def siemens_protocol(file: SourceFile) -> dict[str, str]:
+    """From the protocol's text in a Siemens file: the user's scale, and Pulseq's .seq file."""
     with file.path.open("rb") as stream:
-        named = re.search(rb'(?i)MemBlock\.tFree\s*=\s*"+([^"\n]+\.seq)', stream.read(2**22))
-    return named[1].decode(errors="replace") if named else ""
+        text = stream.read(_SIEMENS_HEADER_BYTES)
+    found = {name: re.search(pattern, text) for name, pattern in _SIEMENS_PROTOCOL.items()}
+    return {name: match[1].decode(errors="replace") for name, match in found.items() if match}
 
 
 def _stacks_in(file: SourceFile, scratch: Path) -> list[Stack]:

@@ -1,6 +1,10 @@
 import pytest
 
-from tests.acquisition.dicom.exports import read_scans
+from mcbts_bidsapp.acquisition.dicom.conversion import read_images
+from mcbts_bidsapp.acquisition.dicom.plan import ImportPlan, read_plan
+from mcbts_bidsapp.acquisition.dicom.sorting import sort_images
+from tests.acquisition.dicom.checks import BRAIN
+from tests.acquisition.dicom.exports import read_scans, write_nifti
 
 
 @pytest.fixture(scope="session")
@@ -18,3 +22,21 @@ def scans(_scans):
 def bts(scans):
     """The same without the spin echo."""
     return {key: scan for key, scan in scans.items() if key != "grase"}
+
+
+@pytest.fixture
+def sort(tmp_path):
+    """Writes scans as dcm2niix leaves them, and returns what the import decides."""
+
+    def run(scans, plan="", protocol=BRAIN, edit=None, **form):
+        folder = tmp_path / f"export{len(list(tmp_path.iterdir()))}"
+        write_nifti(folder, scans.values() if isinstance(scans, dict) else scans, **form)
+        if edit:
+            edit(folder)
+        (tmp_path / "plan.toml").write_text(plan)
+        rules = read_plan(tmp_path / "plan.toml") if plan else ImportPlan()
+        decisions = sort_images(read_images(folder, tmp_path, 1), rules, protocol)
+        assert decisions.problems or all(bool(t.target) != bool(t.reason) for t in decisions.trains)
+        return decisions
+
+    return run

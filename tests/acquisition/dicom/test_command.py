@@ -1,11 +1,15 @@
 """`mcbts-tools import`, from DICOM and archives to a dataset."""
 
+import errno
 import gzip
 import io
 import json
+import lzma
+import os
 import re
 import shutil
 import tarfile
+import tempfile
 import zipfile
 from pathlib import Path
 
@@ -14,8 +18,10 @@ import numpy as np
 import pydicom
 import pytest
 
+from mcbts_bidsapp.acquisition.dicom import conversion, export
 from mcbts_bidsapp.acquisition.dicom.plan import read_plan
 from mcbts_bidsapp.inputs.discovery import find_scan_sets
+from tests.acquisition.dicom.checks import run_import
 from tests.acquisition.dicom.exports import (
     BIRTH,
     IDENTIFIER,
@@ -25,12 +31,7 @@ from tests.acquisition.dicom.exports import (
     write_dicom,
     write_nifti,
 )
-from tests.helpers import all_maps, mcbts, mcbts_tools, validator_errors
-
-
-def run_import(source, bids, *options, label="01"):
-    fixed = ("--participant-label", label, "--protocol", "brain", "--nprocs", 1)
-    return mcbts_tools("import", source, bids, *fixed, *options)
+from tests.helpers import all_maps, mcbts, validator_errors
 
 
 def snapshot(folder):
@@ -193,6 +194,137 @@ def test_a_lost_slice_stops_the_import(small, tmp_path, caplog, instance, keep, 
     assert run_import(small, tmp_path / "out") == 65
     assert words in caplog.text
     assert not (tmp_path / "out").exists()
+
+
+def edit_dicom(folder, change):
+    for count, path in enumerate(sorted(folder.iterdir())):
+        change(dataset := pydicom.dcmread(path), count)
+        dataset.save_as(path)
+    return folder
+
+
+def deflate(dataset, _):
+    dataset.file_meta.TransferSyntaxUID = pydicom.uid.DeflatedExplicitVRLittleEndian
+
+
+def scramble(dataset, count):
+    dataset.SeriesInstanceUID, dataset.StudyInstanceUID = f"1.2.3.{count}", f"1.2.4.{count}"
+
+
+@pytest.mark.parametrize("style", ["xa-classic", "xa"])
+@pytest.mark.parametrize("change", [deflate, scramble])
+def test_deflated_files_and_a_uid_for_each_file(scans, slab_original, tmp_path, change, style):
+    source = write_dicom(tmp_path / "in", [scans["grase"].echoes(slice(8))], style)
+    assert run_import(edit_dicom(source, change), tmp_path / "out") == 0
+    assert_same_images(tmp_path / "out", slab_original, 8)
+
+
+def test_a_viewer_beside_the_images_is_passed_over(small, slab_original, tmp_path, caplog):
+    (small / "viewer.jar.xz").write_bytes(lzma.compress(b"PK\x03\x04 and more"))
+    (small / "licence.xz").write_bytes(lzma.compress(b"terms"))
+    (small / "setup.bin").write_bytes(b"PK\x03\x04 of an installer")
+    (small / "viewer.7z").write_bytes(b"7z\xbc\xaf\x27\x1c")
+    assert run_import(small, tmp_path / "out") == 0
+    assert_same_images(tmp_path / "out", slab_original, 8)
+    assert re.search("WARNING.*viewer.7z", caplog.text)
+    assert run_import(small / "viewer.7z", tmp_path / "out") == 65
+    assert "Unpack it first" in caplog.text
+
+
+def test_names_in_capitals(scans, slab_original, tmp_path):
+    source = write_nifti(tmp_path / "in", [scans["grase"].echoes(slice(8))])
+    for path in list(source.iterdir()):
+        content, packed = path.read_bytes(), path.suffix == ".nii"
+        name = path.name.upper() + ".GZ" * packed
+        path.with_name(name).write_bytes(gzip.compress(content) if packed else content)
+        path.unlink()
+    assert run_import(source, tmp_path / "out") == 0
+    assert_same_images(tmp_path / "out", slab_original, 8)
+
+
+def test_an_archive_that_unpacks_hugely_is_refused(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(export, "_ALWAYS_ALLOWED", 2**20)
+    with zipfile.ZipFile(tmp_path / "in.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        for name in "abc":
+            archive.writestr(name, bytes(2**19))
+    assert run_import(tmp_path / "in.zip", tmp_path / "out") == 65
+    assert "unpacks to over 100 times its size" in caplog.text
+
+
+def test_a_full_temporary_folder_is_named(small, tmp_path, monkeypatch, caplog):
+    """dcm2niix then writes nothing, and does not say why."""
+
+    def refuse(_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(conversion, "_run_dcm2niix", lambda *_: ([], "exit code 1"))
+    assert run_import(small, tmp_path / "out") == 65
+    assert "TMPDIR" not in caplog.text
+    monkeypatch.setattr(os, "fsync", refuse)
+    assert run_import(small, tmp_path / "out") == 73
+    assert f"{tempfile.gettempdir()}: has no room" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("character_set", "stored", "planned"),
+    [
+        ("ISO_IR 192", "T2 7°", "T2 7°"),
+        ("ISO_IR 192", "T2 7°", "T2 7Â°"),  # as older plans have it
+        ("ISO_IR 100", "T2 7Â°", "T2 7°"),  # UTF-8 that its header does not declare
+        ("ISO_IR 144", "Мозг", "Мозг"),
+    ],
+)
+def test_names_beyond_ascii(scans, tmp_path, capsys, character_set, stored, planned):
+    scan = scans["grase"].echoes(slice(8))
+    scan = scan.changed(name=stored, fields={"SpecificCharacterSet": character_set})
+    (plan := tmp_path / "plan.toml").write_text(f'[[series]]\nname = "{planned}"\nrun = 2', "utf-8")
+    source = write_dicom(tmp_path / "in", [scan], "xa")
+    assert run_import(source, tmp_path / "out", "--dry-run", "--plan", plan) == 0
+    assert re.search(f"{planned.replace('Â', '')} .* run-2_echo", capsys.readouterr().out)
+
+
+def test_what_dcm2niix_leaves_out_reaches_the_checks(bts, tmp_path, caplog):
+    def change(dataset, _):
+        dataset.Laterality, dataset.ContrastBolusAgent = "R", f"Gadovist by {NAME}"
+        gains = dataset.private_block(0x0019, "GEMS_ACQU_01", True)
+        is_odd = dataset.SeriesNumber == 4
+        for element, gain in ((0x94, 120 + 9 * is_odd), (0x95, 11 + is_odd), (0x96, 29)):
+            gains.add_new(element, "SS", gain)
+
+    single = [
+        scan.echoes(slice(-1, None) if "off" not in key else slice(1)) for key, scan in bts.items()
+    ]
+    (protocol := tmp_path / "pulse.toml").write_text(
+        "MTOffsetFrequency = 4000\nMTPulseDuration = 0.008\nMTPulseB1RMS = 5.93"
+    )
+    (plan := tmp_path / "plan.toml").write_text(
+        '[[series]]\nnumber = [8, 10, 12]\nrole = "pulse"\n'
+        '[[series]]\nnumber = 14\nrole = "opposite"'
+    )
+    source = edit_dicom(write_dicom(tmp_path / "in", single, "ge"), change)
+    assert run_import(source, tmp_path / "out", "--plan", plan, "--protocol", protocol) == 0
+    sidecar = json.loads(next(tmp_path.glob("out/**/*MPM.json")).read_text())
+    assert (sidecar["Laterality"], sidecar["ContrastBolusIngredient"]) == ("R", "GADOLINIUM")
+    for words in ("ReceiveGain is 'R1 12, R2 29'", "TransmitGain is 129", "an agent"):
+        assert words in caplog.text
+
+
+def test_the_scale_that_a_siemens_user_set_is_read(small, tmp_path):
+    def change(dataset, _):
+        line = b"sCoilSelectMeas.dOverallImageScaleCorrectionFactor\t = \t4.0\n "
+        dataset.private_block(0x0029, "SIEMENS CSA HEADER", True).add_new(0x20, "OB", line)
+
+    assert run_import(edit_dicom(small, change), tmp_path / "out") == 0
+    assert json.loads(next(tmp_path.glob("out/**/*MESE.json")).read_text())["ReceiveGain"] == "4.0"
+
+
+def test_philips_without_private_tags_is_refused(bts, tmp_path, caplog):
+    single = [bts[key].echoes(slice(-1, None)) for key in ("off1", "on1", "off3")]
+    source = write_dicom(tmp_path / "in", single, "philips")
+    assert run_import(source, tmp_path / "out", "--dry-run") == 0
+    edit_dicom(source, lambda dataset, _: dataset.remove_private_tags())
+    assert run_import(source, tmp_path / "out") == 65
+    assert "again with its private tags" in caplog.text
 
 
 def test_a_damaged_multi_frame_file_stops_the_import(scans, tmp_path, caplog):
