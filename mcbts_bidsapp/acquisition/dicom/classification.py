@@ -80,8 +80,6 @@ def decays_as_spin_echoes(train: EchoTrain) -> bool:
 
     A diffusion scan darkens too, but at once, after its first volumes.
     """
-    if train.fault or train.part != "mag":
-        return True
     is_short = train.times[0] <= _LONGEST_ECHO_SPACING
     return is_short and decays(train.images[:3]) and decays(train.images[2:])
 

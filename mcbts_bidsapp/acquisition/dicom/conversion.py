@@ -60,9 +60,11 @@ def read_images(source: Path, scratch: Path, threads: int) -> list[Image]:
 
 def _images_of(files: list[SourceFile], scratch: Path, threads: int) -> list[Image]:
     nifti = [file for file in files if file.is_nifti]
-    stems = {stem_of(file.shown) for file in nifti}
     beside = grouped(files, lambda file: stem_of(file.shown))
-    stacks, rest = read_stacks((it for it in files if stem_of(it.shown) not in stems), scratch)
+    read_with = {
+        it for file in nifti for it in beside[stem_of(file.shown)] if stem_of(it.shown) != it.shown
+    }
+    stacks, rest = read_stacks((file for file in files if file not in read_with), scratch)
     if sealed := [file for file in files if file.is_sealed]:
         if not (stacks or nifti):
             raise DataError(f"{_some(sealed)}: is an archive, but not zip or tar. Unpack it first.")
@@ -76,7 +78,7 @@ def _images_of(files: list[SourceFile], scratch: Path, threads: int) -> list[Ima
 
     def read(file: SourceFile) -> list[Image]:
         fellows = {each.path.suffix.lower(): each.path for each in beside[stem_of(file.shown)]}
-        if file.path.suffix.isupper():  # readers tell compression by the name
+        if not file.path.name.endswith((".nii", ".nii.gz")):  # readers tell compression by the name
             link = Path(tempfile.mkdtemp(dir=scratch), file.path.name.lower())
             link.symlink_to(file.path.resolve())
             file = replace(file, path=link)

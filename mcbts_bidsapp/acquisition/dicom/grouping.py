@@ -91,13 +91,15 @@ def _split_repeats(
     depths, first = set(map(len, echoes)), train.first
     if depths == {1} or train.fault or (len(echoes) == 1 and train.kind not in _SCANS):
         return [train]
+    # Without its private tags, a GE series holds all its parts as volumes alike.
+    has_parts = first.part == "mag" and any(it.looks_like_phase() for it in echoes[0][1:4])
     if len(depths) > 1:
         first.fault = "some of its echoes come more often than others. Export it again."
-    elif len(echoes) == 1 and (has_listed_times(train) or _are_echoes(train)):
+    elif len(echoes) == 1 and not has_parts and (has_listed_times(train) or _are_echoes(train)):
         pass
     elif max(depths) > _MOST_REPEATS:
         train.kind = kinds.TIME_SERIES
-    elif first.part == "mag" and max(depths) > 2 and not are_shaded_alike(echoes[0]):
+    elif first.part == "mag" and max(depths) > 2 and not (has_parts or are_shaded_alike(echoes[0])):
         train.kind = kinds.UNCOMBINED
     else:
         return [EchoTrain(list(repeat), train.kind) for repeat in zip(*echoes, strict=True)]
@@ -109,10 +111,7 @@ def _are_echoes(train: EchoTrain) -> bool:
     first, count = train.first, len(train.images)
     is_train = headers.is_made_by(first.fields, "GE") or first.number("EchoTrainLength") == count
     is_dynamic = count == 2 or headers.is_made_by(first.fields, "Philips")
-    if train.kind == kinds.GRADIENT_ECHO and is_dynamic and not is_train:
-        return False
-    is_one_image = first.part != "mag" or decays(train.images)
-    return is_one_image and (first.part != "mag" or are_shaded_alike(train.images))
+    return decays(train.images) and (is_train or not is_dynamic or train.kind == kinds.SPIN_ECHO)
 
 
 def _join_single_echoes(trains: list[EchoTrain], plan: ImportPlan) -> list[EchoTrain]:

@@ -46,21 +46,25 @@ class SequenceFolder:
         for train, file in files.items():
             if file and not train.fault:
                 decisions.problems += self._state(train, file)
-        unplayed = [file.path for file in self.files if file not in files.values()]
+        unplayed = [file for file in self.files if file not in files.values()]
         # A header that names another file is of another scan.
         rest = [it for it in files if not files[it] and ".seq" not in it.first.text("WipMemBlock")]
-        rest = [train for train in rest if train.kind == kinds.PULSEQ] or rest
+        counts = {len(file.series.echo_times) for file in unplayed}
+        rest = [it for it in rest if it.kind == kinds.PULSEQ or len(it.images) in counts]
         if unplayed and rest:
             guesses, count = {}, 0
             for train in rest:  # phase follows its magnitude
                 count += train.part == "mag"
-                guesses[train] = {"sequence": unplayed[min(max(count, 1), len(unplayed)) - 1].name}
+                guesses[train] = {
+                    "sequence": unplayed[min(max(count, 1), len(unplayed)) - 1].path.name
+                }
             decisions.ask("No header says which .seq file these series played.", guesses)
-        elif unplayed:
-            decisions.problems.append(
-                f"{', '.join(map(str, unplayed))}: no series of the export played this. Export it "
-                "too, or give --sequence a folder of just the files that were scanned."
-            )
+        else:
+            decisions.problems += [
+                f"{file.path}: no series of the export played this. Export it too, or give "
+                "--sequence a folder of just the files that were scanned."
+                for file in unplayed
+            ]
 
     def _state(self, train: EchoTrain, file: PlayedSequence) -> list[str]:
         times, sizes = list(file.series.echo_times), sorted(train.grid.shape)

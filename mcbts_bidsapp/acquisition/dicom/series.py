@@ -161,7 +161,9 @@ def _tissue(magnitudes: np.ndarray) -> np.ndarray:
 
 
 def decays(volumes: Sequence[Image]) -> bool:
-    """Whether the last is darker than the first, as echoes are and repeats are not."""
+    """Whether the last is darker than the first, as echoes are. Only magnitudes can deny it."""
+    if volumes[0].part != "mag" or any(image.fault for image in volumes):
+        return True
     first, last = volumes[0].sample, volumes[-1].sample
     inside = _tissue(first)
     return first.shape == last.shape and last[inside].sum() < _DIMMER * first[inside].sum()

@@ -17,7 +17,7 @@ from .gradient_echoes import Group, sort_gradient_echoes
 from .grouping import UNPAIRED, choose_copies, gather_series, gather_trains
 from .plan import OPPOSITE, SKIPPED, ImportPlan
 from .sequence_values import SequenceFolder, listed_echo_times
-from .series import SAME_START, EchoTrain, Image, ScannedSeries, series_stem
+from .series import SAME_START, EchoTrain, Image, ScannedSeries, decays, series_stem
 
 log = logging.getLogger(__name__)
 
@@ -45,9 +45,8 @@ def sort_images(
 
     def has_listed_times(train: EchoTrain) -> bool:
         is_played = sequence and (train.first.is_pulseq or sequence.file_of(train))
-        return bool(
-            plan.times_every_image(train) or is_played or listed_echo_times(train, protocol)
-        )
+        is_listed = listed_echo_times(train, protocol) and decays(train.images)
+        return bool(plan.times_every_image(train) or is_played or is_listed)
 
     decisions = Decisions(gather_trains(images, plan, has_listed_times))
     decisions.problems += plan.apply(decisions.trains)
@@ -184,10 +183,7 @@ def _sort_b1_maps(trains: list[EchoTrain], runs: list[Group], decisions: Decisio
             if not is_one:
                 raise ValueError(f"any of its {len(train.images)} volumes may be the map.")
             fields = image.fields | {"FlipAngle": train.flip}
-            middle = middle_value(image.load())
-            if headers.is_flip_angle_map(fields) and 0.6 * train.flip < middle < 1.5 * train.flip:
-                fields.setdefault("Units", "degrees")
-            scale = b1_scale(middle, fields, train.stated.get("nominal"))
+            scale = b1_scale(middle_value(image.load()), fields, train.stated.get("nominal"))
             maps.append((train, image, scale))
         except ValueError as error:
             train.reason = (

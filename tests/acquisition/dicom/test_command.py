@@ -318,6 +318,13 @@ def test_the_scale_that_a_siemens_user_set_is_read(small, tmp_path):
     assert json.loads(next(tmp_path.glob("out/**/*MESE.json")).read_text())["ReceiveGain"] == "4.0"
 
 
+def test_ge_without_private_tags_asks_for_the_parts(bts, tmp_path, caplog):
+    source = write_dicom(tmp_path / "in", [bts[key] for key in ("off1", "on2", "off3")], "ge")
+    edit_dicom(source, lambda dataset, _: dataset.remove_private_tags())
+    assert run_import(source, tmp_path / "out") == 65
+    assert caplog.text.count("is not marked as phase") > 1
+
+
 def test_philips_without_private_tags_is_refused(bts, tmp_path, caplog):
     single = [bts[key].echoes(slice(-1, None)) for key in ("off1", "on1", "off3")]
     source = write_dicom(tmp_path / "in", single, "philips")
