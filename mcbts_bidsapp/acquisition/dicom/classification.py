@@ -3,7 +3,7 @@
 import re
 
 from ...inputs import headers
-from .series import EchoTrain, decays
+from .series import ImageTrain, decays
 
 GRADIENT_ECHO, SPIN_ECHO, B1_MAP = "gradient echo", "spin echo", "B1+ map"
 NAMED_B1 = "B1+ scan"  # by its name alone: the map, or an image that the map was made from
@@ -28,7 +28,7 @@ _LONGEST_GRADIENT_ECHO = 0.2  # s; T2* has left nothing by then
 _LONGEST_ECHO_SPACING = 0.03  # s; diffusion and echo-planar scans have later first echoes
 
 
-def kind_of(train: EchoTrain) -> str:
+def kind_of(train: ImageTrain) -> str:
     """By its header. The series' name counts only where headers have no word for the kind."""
     image, fields, count = train.first, train.first.fields, len(train.images)
     types, names = headers.image_type(fields), image.sequence_names
@@ -58,16 +58,16 @@ def kind_of(train: EchoTrain) -> str:
     if types & {"PERFUSION", "ASL", "FMRI", "MOSAIC"}:
         return TIME_SERIES
     is_prepared = count == 1 and variant & {"MP", "MTC"} == {"MP"} and "SE" not in sequence
-    if is_prepared or "IR" in sequence or image.number("InversionTime"):
+    if is_prepared or sequence & {"IR", "MPRAGE"} or image.number("InversionTime"):
         return PREPARED
     # GRASE is often marked as a gradient echo or as echo planar.
     is_marked = sequence & {"GR", "GRE", "GRADIENT", "SPGR", "FLASH"}
     last = _LONGEST_GRADIENT_ECHO if is_marked and "GRASE" not in names.upper() else 0
     if sequence & {"SE", "SPIN", "BOTH", "GRASE"} or _has_spin_echo_timing(train, times, last):
-        numbered = len({each.number("EchoNumber") for each in train.images}) > 1
+        numbered = len({each.echo_number for each in train.images}) > 1
         are_echoes = len(times) > 1 or count < 3 or numbered or decays_as_spin_echoes(train)
         return SPIN_ECHO if are_echoes else TIME_SERIES
-    if ("EP" in sequence or _ECHO_PLANAR.search(names)) and not is_rapid:
+    if (sequence & {"EP", "EPI"} or _ECHO_PLANAR.search(names)) and not is_rapid:
         return "echo planar"
     if variant & _UNSPOILED:
         return "unspoiled"
@@ -75,7 +75,7 @@ def kind_of(train: EchoTrain) -> str:
     return GRADIENT_ECHO if is_marked or is_rapid or is_shallow else UNKNOWN_SEQUENCE
 
 
-def decays_as_spin_echoes(train: EchoTrain) -> bool:
+def decays_as_spin_echoes(train: ImageTrain) -> bool:
     """For volumes with one echo time: whether it is short, and they grow steadily darker.
 
     A diffusion scan darkens too, but at once, after its first volumes.
@@ -84,7 +84,7 @@ def decays_as_spin_echoes(train: EchoTrain) -> bool:
     return is_short and decays(train.images[:3]) and decays(train.images[2:])
 
 
-def _has_spin_echo_timing(train: EchoTrain, times: list[float], last: float) -> bool:
+def _has_spin_echo_timing(train: ImageTrain, times: list[float], last: float) -> bool:
     """A slow train of a right angle that outlasts `last`, and starts after one spacing."""
     return (
         len(times) > 5

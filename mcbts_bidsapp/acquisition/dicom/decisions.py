@@ -11,7 +11,7 @@ from ...inputs import headers
 from ...inputs.settings.fields import PULSE_FIELDS
 from ..dataset import NewImage, Row
 from .plan import HEADING, format_entry
-from .series import EchoTrain, Image, ScannedSeries
+from .series import ImageTrain, Image, ScannedSeries
 
 UNKNOWN = "?"  # in place of a number, so that a plan cannot be used until the user has given it
 
@@ -22,14 +22,14 @@ _TYPES = ("ImageType", "ImageTypeText")
 class Decisions:
     """There is always a table to show. While there are problems, nothing may be written."""
 
-    trains: list[EchoTrain]
+    trains: list[ImageTrain]
     images: list[NewImage] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
-    entries: dict[EchoTrain, dict[str, Any]] = field(default_factory=dict)  # for a saved plan
+    entries: dict[ImageTrain, dict[str, Any]] = field(default_factory=dict)  # for a saved plan
     shortfalls: list[str] = field(default_factory=list)  # scans that are not complete
     lacks_pulse: bool = False
 
-    def ask(self, question: str, guesses: dict[EchoTrain, dict[str, Any]]) -> None:
+    def ask(self, question: str, guesses: dict[ImageTrain, dict[str, Any]]) -> None:
         """Stop the import, and show the lines of a plan that would settle the matter."""
         self.entries |= guesses
         lines = (format_entry(train, self.trains, values) for train, values in guesses.items())
@@ -52,7 +52,7 @@ class Decisions:
                     f"{train.label} is not marked as phase, but is often negative or wraps around.",
                     {train: {"part": "phase"}},
                 )
-        unscaled: dict[EchoTrain, dict[str, Any]] = {
+        unscaled: dict[ImageTrain, dict[str, Any]] = {
             train: {"scale": UNKNOWN}
             for train in trains
             if headers.is_made_by(train.first.fields, "Philips")
@@ -67,7 +67,7 @@ class Decisions:
                 unscaled,
             )
 
-    def add_echoes(self, scan: ScannedSeries, train: EchoTrain, name: str) -> None:
+    def add_echoes(self, scan: ScannedSeries, train: ImageTrain, name: str) -> None:
         """Use a train. `name` has a {} for the echo's number, which counts the series' by time."""
         values, ascending = dict(scan.values), np.sort(scan.times)
         scale = train.stated.get("scale", 1.0)

@@ -16,13 +16,14 @@ from ...inputs.bids.records import grouped
 from ...inputs.settings.fields import agree
 from . import classification as kinds
 from .plan import SKIPPED, ImportPlan
-from .series import PARTS, SAME_START, EchoTrain, Image, ScannedSeries, are_shaded_alike, decays
+from .series import PARTS, SAME_START, ImageTrain, Image, ScannedSeries, are_shaded_alike, decays
 
 log = logging.getLogger(__name__)
 
 UNPAIRED = "no magnitude or second part goes with it"
 
 _MOST_REPEATS = 16  # within one series; more are a time series
+_LEAST_ECHO_SPACING = 2e-4  # s; closer times are one, set or rounded otherwise
 _IMPOSSIBLE = 1e12
 _SCANS = (kinds.GRADIENT_ECHO, kinds.SPIN_ECHO, kinds.UNKNOWN_SEQUENCE, kinds.PULSEQ)
 _COIL_ELEMENT = re.compile(r"[A-Z]*\d+[A-Z]?")  # H12 or 29, where an array is HE1-4 or HEA;HEP
@@ -33,15 +34,15 @@ _COPY_IN_NAME = re.compile(
 
 
 def gather_trains(
-    images: list[Image], plan: ImportPlan, has_listed_times: Callable[[EchoTrain], bool]
-) -> list[EchoTrain]:
+    images: list[Image], plan: ImportPlan, has_listed_times: Callable[[ImageTrain], bool]
+) -> list[ImageTrain]:
     """The rows of the table, each with its kind, in the order of scanning.
 
     `has_listed_times` tells whether the user has given an echo time for each image of a train.
     """
     trains = []
     for alike in grouped(images, _identity).values():
-        trains += _split_repeats(EchoTrain(sorted(alike, key=_echo_order)), has_listed_times)
+        trains += _split_repeats(ImageTrain(sorted(alike, key=_echo_order)), has_listed_times)
     trains = _join_single_echoes(sorted(trains, key=lambda train: train.order), plan)
     for train in trains:
         if len({image.grid.shape for image in train.images if image.grid}) > 1:
@@ -73,18 +74,18 @@ def _identity(image: Image) -> Hashable:
     flip = "SE" in headers.words(image.fields, "ScanningSequence") or image.number("FlipAngle")
     return (
         *(image.series, image.part, frozenset(words), image.processing, image.coil, _plane(image)),
-        *(flip, EchoTrain([image]).repetition_time, image.text("MTState", "MTOffsetFrequency")),
+        *(flip, ImageTrain([image]).repetition_time, image.text("MTState", "MTOffsetFrequency")),
     )
 
 
 def _echo_order(image: Image) -> tuple[Any, ...]:
-    echo = image.number("EchoTime"), image.number("EchoNumber")
+    echo = image.number("EchoTime"), image.echo_number
     return *echo, image.start or 0, image.shown, image.volume
 
 
 def _split_repeats(
-    train: EchoTrain, has_listed_times: Callable[[EchoTrain], bool]
-) -> list[EchoTrain]:
+    train: ImageTrain, has_listed_times: Callable[[ImageTrain], bool]
+) -> list[ImageTrain]:
     """Volumes with one echo time are repeats, or echoes of which the header times the first."""
     train.kind = kinds.kind_of(train)
     echoes = list(grouped(train.images, lambda image: _echo_order(image)[:2]).values())
@@ -102,11 +103,11 @@ def _split_repeats(
     elif first.part == "mag" and max(depths) > 2 and not (has_parts or are_shaded_alike(echoes[0])):
         train.kind = kinds.UNCOMBINED
     else:
-        return [EchoTrain(list(repeat), train.kind) for repeat in zip(*echoes, strict=True)]
+        return [ImageTrain(list(repeat), train.kind) for repeat in zip(*echoes, strict=True)]
     return [train]
 
 
-def _are_echoes(train: EchoTrain) -> bool:
+def _are_echoes(train: ImageTrain) -> bool:
     """Philips times every echo. And a dimmer second volume is as likely one with the MT pulse."""
     first, count = train.first, len(train.images)
     is_train = headers.is_made_by(first.fields, "GE") or first.number("EchoTrainLength") == count
@@ -114,16 +115,16 @@ def _are_echoes(train: EchoTrain) -> bool:
     return decays(train.images) and (is_train or not is_dynamic or train.kind == kinds.SPIN_ECHO)
 
 
-def _join_single_echoes(trains: list[EchoTrain], plan: ImportPlan) -> list[EchoTrain]:
+def _join_single_echoes(trains: list[ImageTrain], plan: ImportPlan) -> list[ImageTrain]:
     """Some scanners and archives make a series of each echo."""
 
-    def marks(train: EchoTrain) -> Hashable:
+    def marks(train: ImageTrain) -> Hashable:
         image = train.first
         stated = image.text("Manufacturer", "MTState"), plan.roles_of(train)
         return train.kind, train.part, image.processing, image.person, image.coil, *stated
 
-    joined: list[EchoTrain] = []
-    growing: list[EchoTrain] = []
+    joined: list[ImageTrain] = []
+    growing: list[ImageTrain] = []
     for train in _with_echoes_ascending(trains):
         may_be_echo = train.kind in (*_SCANS, kinds.NAMED_B1, kinds.PREPARED)
         if len(train.images) > 1 or train.fault or not may_be_echo:
@@ -149,10 +150,10 @@ def _join_single_echoes(trains: list[EchoTrain], plan: ImportPlan) -> list[EchoT
     return sorted(joined + growing, key=lambda train: train.order)
 
 
-def _with_echoes_ascending(trains: list[EchoTrain]) -> list[EchoTrain]:
+def _with_echoes_ascending(trains: list[ImageTrain]) -> list[ImageTrain]:
     """Where clock and name show which series are one scan, their numbers need not be in order."""
 
-    def scan_of(it: EchoTrain) -> Hashable:
+    def scan_of(it: ImageTrain) -> Hashable:
         return it.first.start, _stem(it), it.flip, it.part, it.first.processing, len(it.images)
 
     places = {train: (place, 0.0) for place, train in enumerate(trains)}
@@ -162,15 +163,15 @@ def _with_echoes_ascending(trains: list[EchoTrain]) -> list[EchoTrain]:
     return sorted(trains, key=places.__getitem__)
 
 
-def _stem(train: EchoTrain) -> str:
+def _stem(train: ImageTrain) -> str:
     return _ECHO_IN_NAME.sub("", train.first.name)
 
 
-def _continues(train: EchoTrain, single: EchoTrain) -> bool:
+def _continues(train: ImageTrain, single: ImageTrain) -> bool:
     last, image = train.images[-1], single.first
-    onward = image.number("EchoNumber") - last.number("EchoNumber")
+    onward = image.echo_number - last.echo_number
     step = single.times[0] - train.times[-1]
-    if step <= 0 or onward:
+    if step < _LEAST_ECHO_SPACING or onward:
         return step >= 0 and onward > 0
     clocks = [each.start for each in (train.first, last, image) if each.start is not None]
     if len(train.images) > 1 and len(clocks) == 3:
@@ -185,7 +186,7 @@ def _continues(train: EchoTrain, single: EchoTrain) -> bool:
     return len(bare) == 1 and math.isclose(step, spacing, rel_tol=0.05)
 
 
-def gather_series(trains: list[EchoTrain]) -> list[ScannedSeries]:
+def gather_series(trains: list[ImageTrain]) -> list[ScannedSeries]:
     """The series in the order of scanning. Trains that go into none of them get their reason."""
     found: list[ScannedSeries] = []
     columns = grouped(trains, lambda train: (train.part, train.first.processing))
@@ -207,7 +208,7 @@ def gather_series(trains: list[EchoTrain]) -> list[ScannedSeries]:
     return kept
 
 
-def _attach(column: list[EchoTrain], found: list[ScannedSeries]) -> list[EchoTrain]:
+def _attach(column: list[ImageTrain], found: list[ScannedSeries]) -> list[ImageTrain]:
     """Give each series at most one of these trains, and return the rest."""
     costs = np.array([[_distance(scan.trains[0], train) for scan in found] for train in column])
     placed = set()
@@ -218,7 +219,7 @@ def _attach(column: list[EchoTrain], found: list[ScannedSeries]) -> list[EchoTra
     return [train for row, train in enumerate(column) if row not in placed]
 
 
-def _distance(anchor: EchoTrain, train: EchoTrain) -> float:
+def _distance(anchor: ImageTrain, train: ImageTrain) -> float:
     """How unlikely it is that they were scanned together."""
     within = all(any(agree("EchoTime", own, it) for it in anchor.times) for own in train.times)
     if not (within and train.is_weighted_like(anchor) and same_matrix(train.grid, anchor.grid)):
@@ -270,10 +271,10 @@ def choose_copies(scans: list[ScannedSeries], quietly: bool = False) -> None:
     """Take the processing that most of them share, since the fit compares them; then the least."""
     shared = Counter(it.first.processing for s in scans for it in s.trains if it.part == "mag")
 
-    def has(train: EchoTrain, pattern: str) -> bool:
+    def has(train: ImageTrain, pattern: str) -> bool:
         return any(re.fullmatch(pattern, word) for word in train.first.processing)
 
-    def rank(train: EchoTrain) -> tuple[Any, ...]:
+    def rank(train: ImageTrain) -> tuple[Any, ...]:
         words = train.first.processing
         is_odd = has(train, headers.DISTORTION_CORRECTED) not in common
         return is_odd, -shared[words], has(train, headers.NORMALISED), len(words), sorted(words)

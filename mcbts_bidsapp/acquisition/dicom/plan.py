@@ -11,7 +11,7 @@ from typing import Any
 from ...errors import DataError
 from ...formats.text import as_number, check_format_version, read_toml, unknown_keys
 from ...inputs.settings.fields import SEQUENCE_FIELDS, parse_field
-from .series import PARTS, EchoTrain, printable
+from .series import PARTS, ImageTrain, printable
 
 log = logging.getLogger(__name__)
 
@@ -40,7 +40,7 @@ class PlanEntry:
     number: tuple[int, ...] = ()
     which: tuple[int, int] | None = None  # the second of four rows that match is (2, 4)
 
-    def names(self, train: EchoTrain) -> bool:
+    def names(self, train: ImageTrain) -> bool:
         """Whether name and number fit. Older plans spell a UTF-8 name as if it were Latin-1."""
         wanted, own = (self.name or "").casefold(), train.first.name
         spellings = (it.casefold() for it in (own, printable(own.encode().decode("latin-1"))))
@@ -56,17 +56,17 @@ class ImportPlan:
 
     entries: tuple[PlanEntry, ...] = ()
 
-    def roles_of(self, train: EchoTrain) -> frozenset[str]:
+    def roles_of(self, train: ImageTrain) -> frozenset[str]:
         """The roles of the entries that name it. Echoes of one scan cannot differ in them."""
         roles = (entry.values.get("role") for entry in self.entries if entry.names(train))
         return frozenset(filter(None, roles))
 
-    def times_every_image(self, train: EchoTrain) -> bool:
+    def times_every_image(self, train: ImageTrain) -> bool:
         """Whether an entry that names it gives as many echo times as it has images."""
         listed = (entry.values.get("EchoTime", ()) for entry in self.entries if entry.names(train))
         return len(train.images) in map(len, listed)
 
-    def apply(self, trains: list[EchoTrain]) -> list[str]:
+    def apply(self, trains: list[ImageTrain]) -> list[str]:
         """Give each train what is stated of it. Returns where the plan does not fit the export."""
         problems = []
         for entry in self.entries:
@@ -144,7 +144,7 @@ def _parse(key: str, value: Any) -> Any:
     return int(numbers[0]) if is_whole else numbers[0]
 
 
-def format_entry(train: EchoTrain, trains: list[EchoTrain], values: dict[str, Any]) -> str:
+def format_entry(train: ImageTrain, trains: list[ImageTrain], values: dict[str, Any]) -> str:
     """The lines that state values of a train. It goes by name if it can, since numbers shift."""
     name, numbers = train.first.name, train.numbers
     has_one_name = name and len({image.name for image in train.images}) == 1

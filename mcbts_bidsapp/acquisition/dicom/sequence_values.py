@@ -13,7 +13,7 @@ from ..raw.pulseq import PlayedSequence
 from . import classification as kinds
 from .decisions import Decisions
 from .plan import BASELINE, OPPOSITE, PLAN_FIELDS, PULSE
-from .series import EchoTrain, ScannedSeries
+from .series import ImageTrain, ScannedSeries
 
 _AMPLITUDES = {"MTPulseB1RMS", "MTPulseB1Peak"}
 _PLAYED = "Played"  # among an image's fields: what --sequence adds to its sidecar
@@ -28,7 +28,7 @@ class SequenceFolder:
     mirror: Sequence[str] = ()  # of its axes x, y and z
     axis_checked: bool = False  # whether the site has checked the sign of z
 
-    def file_of(self, train: EchoTrain) -> PlayedSequence | None:
+    def file_of(self, train: ImageTrain) -> PlayedSequence | None:
         """The file that the plan names, or else the header, or else the series' name."""
         noted = train.stated.get("sequence") or train.first.text("WipMemBlock")
         named = PureWindowsPath(noted).name.removesuffix(".seq")
@@ -66,7 +66,7 @@ class SequenceFolder:
                 for file in unplayed
             ]
 
-    def _state(self, train: EchoTrain, file: PlayedSequence) -> list[str]:
+    def _state(self, train: ImageTrain, file: PlayedSequence) -> list[str]:
         times, sizes = list(file.series.echo_times), sorted(train.grid.shape)
         if len(times) != len(train.images) or (sizes[0] > 1) != (file.matrix[2] > 1):
             return [
@@ -91,7 +91,7 @@ class SequenceFolder:
         return []
 
 
-def listed_echo_times(train: EchoTrain, protocol: ProtocolValues | None) -> list[float]:
+def listed_echo_times(train: ImageTrain, protocol: ProtocolValues | None) -> list[float]:
     """For a header that gives the first echo's time alone: the one listed train that fits."""
     fitting = {
         tuple(times)

@@ -107,6 +107,11 @@ class Image:
         return bool(re.search("(?i)pulseq|toppe|pge2", self.sequence_names))
 
     @property
+    def echo_number(self) -> float:
+        """From 1, which headers and dcm2niix often leave out."""
+        return self.number("EchoNumber") or 1
+
+    @property
     def coil(self) -> str:
         """The receive coil, or the one element of it that the image came from."""
         return self.text("CoilString") or self.text("ReceiveCoilName")
@@ -181,7 +186,7 @@ def are_shaded_alike(volumes: Sequence[Image]) -> bool:
 
 
 @dataclass(eq=False)
-class EchoTrain:
+class ImageTrain:
     """One part of one series, echo by echo: a row of the table. It gets a target or a reason."""
 
     images: list[Image]
@@ -250,15 +255,15 @@ class EchoTrain:
         when = self.numbers[0], PARTS.index(first.part), first.start or 0
         return *when, first.number("EchoTime"), first.shown, first.volume
 
-    def repeats_like(self, other: "EchoTrain") -> bool:
+    def repeats_like(self, other: "ImageTrain") -> bool:
         """Whether both have the same repetition time."""
         return agree("RepetitionTimeExcitation", self.repetition_time, other.repetition_time)
 
-    def is_weighted_like(self, other: "EchoTrain") -> bool:
+    def is_weighted_like(self, other: "ImageTrain") -> bool:
         """Whether both have the same flip angle and repetition time."""
         return agree("FlipAngle", self.flip, other.flip) and self.repeats_like(other)
 
-    def starts_with(self, other: "EchoTrain") -> bool | None:
+    def starts_with(self, other: "ImageTrain") -> bool | None:
         """Whether both started at one time of day. None where a header lacks the time."""
         own, theirs = self.first.start, other.first.start
         return None if own is None or theirs is None else abs(own - theirs) <= SAME_START
@@ -280,13 +285,13 @@ class EchoTrain:
 class ScannedSeries:
     """The trains that were scanned together: magnitude with its phase, and the scanner's copies."""
 
-    trains: list[EchoTrain]
-    parts: dict[str, EchoTrain] = field(default_factory=dict)  # the copies that are used
+    trains: list[ImageTrain]
+    parts: dict[str, ImageTrain] = field(default_factory=dict)  # the copies that are used
     role: str | None = None
     values: dict[str, Any] = field(default_factory=dict)  # for its sidecars
 
     @property
-    def main(self) -> EchoTrain:
+    def main(self) -> ImageTrain:
         """Its magnitude, or else its real part."""
         return self.parts.get("mag") or self.parts.get("real") or self.trains[0]
 

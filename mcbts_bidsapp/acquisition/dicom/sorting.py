@@ -17,7 +17,7 @@ from .gradient_echoes import Group, sort_gradient_echoes
 from .grouping import UNPAIRED, choose_copies, gather_series, gather_trains
 from .plan import OPPOSITE, SKIPPED, ImportPlan
 from .sequence_values import SequenceFolder, listed_echo_times
-from .series import SAME_START, EchoTrain, Image, ScannedSeries, decays, series_stem
+from .series import SAME_START, ImageTrain, Image, ScannedSeries, decays, series_stem
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +43,7 @@ def sort_images(
 ) -> Decisions:
     """Decide what each image becomes. Nothing is written."""
 
-    def has_listed_times(train: EchoTrain) -> bool:
+    def has_listed_times(train: ImageTrain) -> bool:
         is_played = sequence and (train.first.is_pulseq or sequence.file_of(train))
         is_listed = listed_echo_times(train, protocol) and decays(train.images)
         return bool(plan.times_every_image(train) or is_played or is_listed)
@@ -59,7 +59,7 @@ def sort_images(
     if not _is_one_person(decisions):
         return decisions
 
-    def of_kind(*wanted: str) -> list[EchoTrain]:
+    def of_kind(*wanted: str) -> list[ImageTrain]:
         return [train for train in decisions.trains if train.kind in wanted and not train.reason]
 
     runs = sort_gradient_echoes(gather_series(of_kind(kinds.GRADIENT_ECHO)), protocol, decisions)
@@ -69,7 +69,7 @@ def sort_images(
     return decisions
 
 
-def _triage(train: EchoTrain, protocol: ProtocolValues | None) -> None:
+def _triage(train: ImageTrain, protocol: ProtocolValues | None) -> None:
     """Let the plan overrule the header, and give a reason to what cannot be used."""
     role = train.stated.get("role")
     timing = train.stated.keys() & {"EchoTime", "FlipAngle", "RepetitionTimeExcitation"}
@@ -131,7 +131,7 @@ def _is_one_train(scan: ScannedSeries, decisions: Decisions) -> bool:
     """Separate scans have no stimulated echoes and may differ in gain, so the fit is not theirs."""
     images = scan.main.images
     starts = [image.start for image in images if image.start is not None] or [0.0]
-    numbers = {image.number("EchoNumber") for image in images}
+    numbers = {image.echo_number for image in images}
     is_one = len({image.series for image in images}) == 1 or len(numbers) > 1
     if is_one or np.ptp(starts) <= SAME_START + scan.main.repetition_time or "role" in scan.stated:
         return True
@@ -163,7 +163,7 @@ def _time(scan: ScannedSeries, decisions: Decisions) -> bool:
     return True
 
 
-def _sort_b1_maps(trains: list[EchoTrain], runs: list[Group], decisions: Decisions) -> None:
+def _sort_b1_maps(trains: list[ImageTrain], runs: list[Group], decisions: Decisions) -> None:
     """Write the scanner's B1+ map in percent: one for each run, or else the last for all."""
     needed = not all(map(_has_offset_pair, runs))
     for train in trains:
@@ -218,7 +218,7 @@ def _sort_b1_maps(trains: list[EchoTrain], runs: list[Group], decisions: Decisio
 
 
 def _add_b1_map(
-    train: EchoTrain, image: Image, scale: B1Scale, run: str, decisions: Decisions
+    train: ImageTrain, image: Image, scale: B1Scale, run: str, decisions: Decisions
 ) -> None:
     name = f"run-{train.stated['run']}_TB1map" if "run" in train.stated else f"{run}TB1map"
     fields = _without_philips_scale(image)  # it will be in percent, whatever these said

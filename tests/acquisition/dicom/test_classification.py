@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from mcbts_bidsapp.acquisition.dicom.classification import kind_of
-from mcbts_bidsapp.acquisition.dicom.series import EchoTrain, Image
+from mcbts_bidsapp.acquisition.dicom.series import ImageTrain, Image
 from tests.acquisition.dicom.checks import (
     ORDINARY,
     assert_sorted,
@@ -46,7 +46,7 @@ FIRST_TIME_ALONE = {"stacked": True, "edit": edit_sidecars(EchoTime=lambda it: i
 def test_the_kind_that_a_header_gives(kind, sequence, repetition, flip, times, fields):
     shared = {"ScanningSequence": sequence, "RepetitionTime": repetition, "FlipAngle": flip}
     images = [Image("a", ("a",), shared | fields | {"EchoTime": time / 1000}) for time in times]
-    assert kind_of(EchoTrain(images)) == kind
+    assert kind_of(ImageTrain(images)) == kind
 
 
 @pytest.mark.parametrize(
@@ -80,6 +80,14 @@ def test_separate_spin_echo_scans_are_asked_about(sort, scans):
     assert not sort(singles, suggestion(decisions)).problems
     answered = sort(singles, suggestion(decisions).replace("skip", "spin-echo"))
     assert len(answered.images) == len(sort(singles, answered.as_plan()).images) == 8
+
+
+@pytest.mark.parametrize(("later", "fields"), [(0, {"EchoNumber": 1}), (1e-5, {})])
+def test_two_scans_at_one_echo_time_are_not_two_echoes(sort, bts, later, fields):
+    first = bts["off1"].echoes(slice(1))
+    assert (
+        len(sort([first, first.again(times=[first.times[0] + later], fields=fields)]).trains) == 2
+    )
 
 
 def mpm(bts):
