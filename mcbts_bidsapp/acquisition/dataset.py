@@ -45,7 +45,7 @@ _FREE_TEXT_IN_HEADER = ("descrip", "aux_file", "intent_name", "db_name", "data_t
 _HEADINGS = "Series|Name|Kind|Matrix|Flip|TR (ms)|Echoes (ms)|Part|Becomes"
 
 
-class Row(NamedTuple):
+class TableRow(NamedTuple):
     """One line of the table that an import prints before it writes. Times are in seconds."""
 
     series: str
@@ -59,7 +59,7 @@ class Row(NamedTuple):
     becomes: str  # a name, or "passed over: " and the reason
 
 
-def format_table(rows: Iterable[Row]) -> str:
+def format_table(rows: Iterable[TableRow]) -> str:
     """The rows in aligned columns under their headings. Equal rows are counted, not repeated."""
     lines = [tuple(_HEADINGS.split("|"))]
     for (*cells, last), count in Counter(map(_cells, rows)).items():
@@ -68,7 +68,7 @@ def format_table(rows: Iterable[Row]) -> str:
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
 
-def _cells(row: Row) -> tuple[str, ...]:
+def _cells(row: TableRow) -> tuple[str, ...]:
     times = [f"{time * 1000:.4g}" for time in dict.fromkeys(row.echo_times) if time]
     listed = ", ".join(times) if len(times) < 4 else f"{times[0]} to {times[-1]}"
     cells = (

@@ -9,7 +9,7 @@ import nibabel as nib
 import numpy as np
 
 from .. import __version__
-from ..acquisition.dataset import Destination, NewImage, Row, format_table, gradient_echo_names
+from ..acquisition.dataset import Destination, NewImage, TableRow, format_table, gradient_echo_names
 from ..acquisition.raw.images import Reconstructor, sampling_of
 from ..acquisition.raw.matching import Matching, RawSeries, match_files
 from ..acquisition.raw.pulseq import read_sequences
@@ -75,17 +75,17 @@ def import_raw(
         check_import(destination)
 
 
-def _rows(matching: Matching, names: Sequence[str]) -> Iterator[Row]:
+def _rows(matching: Matching, names: Sequence[str]) -> Iterator[TableRow]:
     for number, (each, name) in enumerate(zip(matching.series, names, strict=True), 1):
         series = each.sequence.series
         kind = f"pulse at {series.pulse.offset:+g} Hz" if series.pulse else "baseline"
         times = (series.flip_angle, series.repetition_time, series.echo_times)
         becomes = name.format(echo="*", part="*")
-        yield Row(
+        yield TableRow(
             str(number), each.file.path.name, kind, each.sequence.matrix, *times, "complex", becomes
         )
     for path, reason in matching.passed_over.items():
-        yield Row("", path.name, "", (), None, None, (), "", f"passed over: {reason}")
+        yield TableRow("", path.name, "", (), None, None, (), "", f"passed over: {reason}")
 
 
 def _new_images(

@@ -9,9 +9,9 @@ import numpy as np
 
 from ...inputs import headers
 from ...inputs.settings.fields import PULSE_FIELDS
-from ..dataset import NewImage, Row
+from ..dataset import NewImage, TableRow
 from .plan import HEADING, format_entry
-from .series import ImageTrain, Image, ScannedSeries
+from .series import Image, ImageTrain, ScannedSeries
 
 UNKNOWN = "?"  # in place of a number, so that a plan cannot be used until the user has given it
 
@@ -113,7 +113,7 @@ class Decisions:
                 header[key] = "\\".join(map(str, header[key]))
         self.images.append(NewImage(name, values, header, load))
 
-    def rows(self) -> list[Row]:
+    def rows(self) -> list[TableRow]:
         """The table of what becomes what."""
         rows = []
         for train in self.trains:
@@ -122,7 +122,7 @@ class Decisions:
             what = series, train.first.name, train.kind, grid.shape if grid else ()
             fate = train.target or (f"passed over: {train.reason}" if train.reason else "undecided")
             rows.append(
-                Row(*what, train.flip, train.repetition_time, train.times, train.part, fate)
+                TableRow(*what, train.flip, train.repetition_time, train.times, train.part, fate)
             )
         return rows
 

@@ -16,7 +16,7 @@ from ...inputs.bids.records import grouped
 from ...inputs.settings.fields import agree
 from . import classification as kinds
 from .plan import SKIPPED, ImportPlan
-from .series import PARTS, SAME_START, ImageTrain, Image, ScannedSeries, are_shaded_alike, decays
+from .series import PARTS, SAME_START, Image, ImageTrain, ScannedSeries, are_shaded_alike, decays
 
 log = logging.getLogger(__name__)
 

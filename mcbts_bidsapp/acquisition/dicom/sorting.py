@@ -17,7 +17,7 @@ from .gradient_echoes import Group, sort_gradient_echoes
 from .grouping import UNPAIRED, choose_copies, gather_series, gather_trains
 from .plan import OPPOSITE, SKIPPED, ImportPlan
 from .sequence_values import SequenceFolder, listed_echo_times
-from .series import SAME_START, ImageTrain, Image, ScannedSeries, decays, series_stem
+from .series import SAME_START, Image, ImageTrain, ScannedSeries, decays, series_stem
 
 log = logging.getLogger(__name__)
 
