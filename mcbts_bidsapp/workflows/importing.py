@@ -102,13 +102,14 @@ def add_images(
 def _judge(decisions: Decisions, source: Path) -> None:
     if decisions.problems:
         raise DataError(*decisions.problems)
+    shortfalls = dict.fromkeys(decisions.shortfalls)
     if not decisions.images:
         raise DataError(
             f"{source}: holds no complete MC BTS, MPM or multi-echo spin-echo scan, so nothing "
             "is imported. The table gives each series' reason, and --plan can overrule it.",
-            *decisions.shortfalls,
+            *shortfalls,
         )
-    for shortfall in decisions.shortfalls:
+    for shortfall in shortfalls:
         log.warning("Passing over %s", shortfall)
     if decisions.lacks_pulse:
         log.warning(_NO_PULSE)

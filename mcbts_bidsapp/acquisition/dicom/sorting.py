@@ -186,9 +186,7 @@ def _sort_b1_maps(trains: list[ImageTrain], runs: list[Group], decisions: Decisi
             scale = b1_scale(middle_value(image.load()), fields, train.stated.get("nominal"))
             maps.append((train, image, scale))
         except ValueError as error:
-            train.reason = (
-                "its scale is unknown" if is_one else "which volume is the map is unknown"
-            )
+            train.reason = "its scale is unknown" if is_one else "any volume may be the map"
             if needed or told:
                 decisions.ask(
                     f"The B1+ map in {train.label} cannot be read: {error} `nominal` is the value "

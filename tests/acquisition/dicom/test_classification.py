@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from mcbts_bidsapp.acquisition.dicom.classification import kind_of
-from mcbts_bidsapp.acquisition.dicom.series import ImageTrain, Image
+from mcbts_bidsapp.acquisition.dicom.series import Image, ImageTrain
 from tests.acquisition.dicom.checks import (
     ORDINARY,
     assert_sorted,

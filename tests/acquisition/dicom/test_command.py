@@ -309,13 +309,15 @@ def test_what_dcm2niix_leaves_out_reaches_the_checks(bts, tmp_path, caplog):
         assert words in caplog.text
 
 
-def test_the_scale_that_a_siemens_user_set_is_read(small, tmp_path):
+def test_siemens_image_scale_and_lossy_compression_are_read(small, tmp_path, caplog):
     def change(dataset, _):
+        dataset.LossyImageCompression = "01"
         line = b"sCoilSelectMeas.dOverallImageScaleCorrectionFactor\t = \t4.0\n "
         dataset.private_block(0x0029, "SIEMENS CSA HEADER", True).add_new(0x20, "OB", line)
 
     assert run_import(edit_dicom(small, change), tmp_path / "out") == 0
     assert json.loads(next(tmp_path.glob("out/**/*MESE.json")).read_text())["ReceiveGain"] == "4.0"
+    assert "lossy compression" in caplog.text
 
 
 def test_ge_without_private_tags_asks_for_the_parts(bts, tmp_path, caplog):
