@@ -77,20 +77,23 @@ def _early(times: np.ndarray) -> np.ndarray:
 
 
 def _saturation(signals: np.ndarray, protocol: Protocol, opposite: int) -> np.ndarray:
-    """What the pulse takes from the pair's mean, against the baseline that is nearest in flip."""
+    """What the pulse takes from the pair's mean, against a baseline of the pair's own weighting.
+
+    Where none was scanned it lies between two that were: by Ernst's equation tan(α/2) / S is a
+    straight line in tan²(α/2) / TR. NaN if the pair does not lie between two.
+    """
     own, twin = twin_points(protocol, opposite)
-    times, flip = np.take(protocol.echo_times, own), protocol.series[opposite].flip_angle
-    plain, points = min(
-        (each for each in zip(protocol.series, protocol.slices, strict=True) if not each[0].pulse),
-        key=lambda each: abs(each[0].flip_angle - flip),
-    )
-    if plain.flip_angle != flip or not own:
-        return np.full(len(signals), np.nan, signals.dtype)
-    weights = [
-        np.interp(times, plain.echo_times, row).sum() for row in np.eye(len(plain.echo_times))
-    ]
-    baseline = (signals[:, points] * np.array(weights, signals.dtype)).sum(axis=1)
-    return np.asarray(1 - signals[:, own + twin].sum(axis=1) / 2 / baseline)
+    tangents = np.tan(np.radians([series.flip_angle for series in protocol.series]) / 2)
+    weightings = tangents**2 / [series.repetition_time for series in protocol.series]
+    plain = [n for n in np.argsort(weightings) if not protocol.series[n].pulse]
+    inverse = np.zeros(len(signals), signals.dtype)
+    for index, unit in zip(plain, np.eye(len(plain)), strict=True):
+        if share := np.interp(weightings[opposite], weightings[plain], unit, np.nan, np.nan):
+            scanned, times = protocol.series[index].echo_times, np.take(protocol.echo_times, own)
+            echoes = [np.interp(times, scanned, row).sum() for row in np.eye(len(scanned))]
+            baseline = signals[:, protocol.slices[index]] @ np.array(echoes, signals.dtype)
+            inverse += float(share * tangents[index] / tangents[opposite]) / baseline
+    return np.asarray(1 - signals[:, own + twin].sum(axis=1) / 2 * inverse)
 
 
 def _slope(x: np.ndarray, y: np.ndarray) -> float:

@@ -67,7 +67,15 @@ def trial_residuals(
     Voxels that cannot show a ghost, being weak or mostly fluid, have NaN.
     """
     fit = fit_three_pool(
-        *(signals, protocol, with_model_error(sigma, signals), b1, priors, series_gain, threads),
+        *(
+            signals,
+            protocol,
+            with_model_error(sigma, signals, protocol),
+            b1,
+            priors,
+            series_gain,
+            threads,
+        ),
         noise_floor=floor,
         model="extended",
         ghosts=_TRIAL_LEVEL,

@@ -15,12 +15,18 @@ CLEAR_PHASE = 3.0  # the least magnitude, in noise SDs, whose phase is near enou
 # Of a voxel's mean signal. Slow water that is two pools, and what is left of ringing, bend a decay
 # by about this much, and a fit that trusts it further turns the difference into myelin.
 MODEL_ERROR = 0.003
+_USUAL_TRAIN = 0.0225  # s: the paper's last echo, up to which that holds
 GHOST_MEMORY = 0.02  # s over which a ghost keeps its phase: its sources' B0 is some 8 Hz away
 
 
-def with_model_error(sigma: np.ndarray, signals: np.ndarray) -> np.ndarray:
+def model_error(protocol: Protocol) -> float:
+    """As a share of a voxel's mean signal. A decay's curvature grows with the square of time."""
+    return MODEL_ERROR * max(max(protocol.echo_times) / _USUAL_TRAIN, 1) ** 2
+
+
+def with_model_error(sigma: np.ndarray, signals: np.ndarray, protocol: Protocol) -> np.ndarray:
     """The noise SD of magnitudes, (voxels, points), raised to the model's own error."""
-    return np.asarray(np.fmax(sigma, MODEL_ERROR * signals.mean(axis=1)))
+    return np.asarray(np.fmax(sigma, model_error(protocol) * signals.mean(axis=1)))
 
 
 def ghost_covariance(echo_times: Sequence[float]) -> np.ndarray:

@@ -103,15 +103,15 @@ _STEPS: dict[Step, Callable[[dict[str, Any]], str]] = {
         "The signals were corrected for MT asymmetry, which put the semi-solid pool's line "
         f"{facts['LineCentre']:z.0f} Hz from water."
         if round(facts["LineCentre"])
-        else "The two offsets were given one scale, and showed no MT asymmetry to correct."
+        else "The two offsets were given one scale, and no MT asymmetry was clear enough to undo."
     ),
     Step.ADAPTIVE_SMOOTHING: lambda _: (
         "Each voxel's signals were averaged with the neighbours that agreed with them."
     ),
     Step.OPPOSITE_OFFSET: lambda _: "The magnitudes at the opposite offset were fitted too.",
     Step.MODEL_ERROR: lambda facts: (
-        f"The noise was taken to be at least {100 * facts['Share']:g} % of a voxel's mean signal, "
-        "for the model's own error."
+        f"The noise was taken to be at least {100 * facts['Share']:.2g} % of a voxel's mean "
+        "signal, for the model's own error."
     ),
     Step.GHOSTS: lambda facts: (
         "Ghosts were measured from how the series' decays disagreed, at "

@@ -8,7 +8,7 @@ import numpy as np
 from ...errors import DataError
 from ...estimation.phase import unit_vectors
 from ...estimation.qmt.ghosts import Ghosts, measure_ghosts, trial_residuals
-from ...estimation.qmt.likelihood import MODEL_ERROR, with_model_error
+from ...estimation.qmt.likelihood import MODEL_ERROR, model_error, with_model_error
 from ...estimation.qmt.mean_errors import Averaging, MeanErrors
 from ...estimation.qmt.phase_residuals import (
     ERROR_SMOOTHING,
@@ -69,8 +69,8 @@ def fit_pools(curves: Curves, fields: Fields, noise: Noise, masks: Masks, plan: 
     if len(protocol.series) > len(plan.scan.series):
         plan.record(Step.OPPOSITE_OFFSET)
     if Step.MODEL_ERROR in plan:
-        sigma = with_model_error(sigma, curves.signals)
-        plan.record(Step.MODEL_ERROR, Share=MODEL_ERROR)
+        sigma = with_model_error(sigma, curves.signals, protocol)
+        plan.record(Step.MODEL_ERROR, Share=model_error(protocol))
     if priors.allows_for_iron(plan.model):
         plan.record(Step.IRON)
     with stage("Steps 2 and 3: two and three pools", len(steep)) as progress:

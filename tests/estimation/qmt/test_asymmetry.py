@@ -1,7 +1,9 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from mcbts_bidsapp import Priors, Protocol, fit_three_pool
+from mcbts_bidsapp import Priors, Protocol, fit_three_pool, signal
 from mcbts_bidsapp.estimation.qmt import asymmetry
 from mcbts_bidsapp.estimation.qmt.asymmetry import asymmetries, symmetric_factors
 from mcbts_bidsapp.estimation.qmt.priors import tissue_at
@@ -42,6 +44,16 @@ def test_an_off_centre_line_is_told_from_a_gain_and_corrected_for(centre, gain):
     fraction, found = corrected(head(centre, gain))
     assert found == pytest.approx(centre, abs=60)
     assert fraction == pytest.approx(corrected(head(0, 1))[0], rel=0.01)
+
+
+@pytest.mark.parametrize(("flips", "found"), [((7, 20), -300), ((20, 50), 0)])
+def test_baselines_on_either_side_stand_in_for_one_at_the_pairs_flip_angle(flips, found):
+    baselines = (replace(BRAIN.series[0], flip_angle=flip) for flip in flips)
+    protocol = Protocol((*baselines, *(replace(PROTOCOL.series[n], flip_angle=12) for n in (4, 6))))
+    tissue = replace(BRAIN_REGIONS["frontal_wm"].tissue, f_csf=np.linspace(-1, 0.8, 1600).clip(0))
+    signals = signal(tissue, protocol.with_offsets_raised(300), model="extended")
+    centre = symmetric_factors(signals, protocol, 3, TYPICAL, np.arange(1600) % 8)[1]
+    assert centre == pytest.approx(found, abs=60)
 
 
 def test_one_tissue_alone_cannot_tell_them_apart():

@@ -11,7 +11,7 @@ from benchmarks import plain
 from mcbts_bidsapp import Prior, Priors, Protocol, fit_three_pool, signal
 from mcbts_bidsapp.estimation.qmt import posterior
 from mcbts_bidsapp.estimation.qmt.ghosts import Ghosts
-from mcbts_bidsapp.estimation.qmt.likelihood import GHOST_MEMORY, with_model_error
+from mcbts_bidsapp.estimation.qmt.likelihood import GHOST_MEMORY, model_error, with_model_error
 from mcbts_bidsapp.estimation.qmt.mean_errors import Averaging, MeanErrors
 from mcbts_bidsapp.estimation.qmt.posterior import Posterior
 from mcbts_bidsapp.estimation.qmt.priors import values_at
@@ -117,11 +117,17 @@ def test_the_models_error_keeps_two_slow_pools_from_passing_for_myelin_as_the_no
         for time in (0.064, 0.048)
     )
     signals = (next(halves) + next(halves) * np.exp(-2j * np.pi * 3 * TIMES))[None] / 2
-    sigmas = np.array([2e-4, 3e-5, *with_model_error(np.array(3e-5), np.abs(signals))])
+    sigmas = np.array([2e-4, 3e-5, *with_model_error(np.array(3e-5), np.abs(signals), PROTOCOL)])
     found = fit(np.repeat(signals, 3, axis=0), sigma=sigmas, noise_floor=0).values["mwf"]
     usual, trusting, allowed = np.abs(found / WHITE_MATTER.mwf - 1)
     assert allowed < usual + 0.02
     assert trusting > usual + 0.1
+
+
+def test_the_models_error_grows_with_a_longer_train():
+    fast = Protocol.preset("brain-fast")
+    assert model_error(fast) / model_error(PROTOCOL) == pytest.approx(2, rel=0.2)
+    assert model_error(HMRI) == model_error(PROTOCOL)
 
 
 def test_b0_drift_and_phase_offsets_change_nothing():
