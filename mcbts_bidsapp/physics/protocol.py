@@ -256,9 +256,12 @@ def _published(name: str) -> tuple[Series, ...]:
 
 
 def _brain_fast() -> tuple[Series, ...]:
-    baseline, pulsed = echo_train(0.0017, 0.0025, 13), echo_train(0.0117, 0.0025, 9)
-    rows = ((7, baseline, None), (20, baseline, None), (50, baseline, None), (12, pulsed, _FERMI))
+    """As `mcbts-tools design` chose it: docs/reference/design.md has the command."""
+    baseline, pulsed = echo_train(0.0018, 0.0027, 11), echo_train(0.01112, 0.0027, 8)
+    weakened = replace(_FERMI, b1_rms=5.752, b1_peak=7.081)
+    groups = ((8.0, 23.0, 42.0), baseline, None), ((13.0, 43.0), pulsed, weakened)
     return tuple(
-        Series(float(flip), 0.047, echoes, pulse, spoiling_increment=169.0, spoiling_moment=0.4)
-        for flip, echoes, pulse in rows
+        Series(flip, 0.0401, echoes, pulse, spoiling_increment=169.0, spoiling_moment=0.31)
+        for flips, echoes, pulse in groups
+        for flip in flips
     )
