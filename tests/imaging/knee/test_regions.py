@@ -181,3 +181,46 @@ def test_names_tell_cartilage_from_bone():
     assert cartilage_names([*cartilage, *others, "patella"]) == [*cartilage, "patella"]
     assert cartilage_names(["patella", "patellar_cartilage"]) == ["patellar_cartilage"]
     assert cartilage_names(["femur", "patella", "femoral_cartilage"]) == ["femoral_cartilage"]
+
+
+@pytest.mark.parametrize("case", ["a wide notch", "a stray voxel", "no gap"])
+def test_one_knee_is_not_taken_for_two(case):
+    def shape(x, y, z):
+        if case == "no gap":
+            return 2 * (np.abs(x) < 80) * (np.abs(y) < 5) * (np.abs(z + 34) < 2)
+        stray = (x > 98) & (y < -40) & (z < -40) & (case == "a stray voxel")
+        return 2 * ((knee(x + 55, y, z) == 2) | stray)
+
+    regions, warnings, _ = divided(drawn(shape, width=200), side="right")
+    assert regions.labels.all()
+    assert not any("two knees" in each for each in warnings)
+
+
+def test_a_trochlea_with_its_own_label_is_no_part_of_a_condyle():
+    labels = drawn(lambda x, y, z: knee(x, y, z) + 3 * ((knee(x, y, z) == 1) & (y > 15)))
+    regions, _, _ = divided(labels, NAMES | {4: "trochlea"}, "right")
+    assert "trochlea" not in regions.unions
+    only_trochlea = labels.with_data(labels.data * (labels.data == 4))
+    assert not any("not divided" in each for each in divided(only_trochlea, {4: "trochlea"})[1])
+
+
+def test_two_labels_on_one_bone_are_one_plate():
+    labels = plate()
+    labels.data[..., 18:24] *= 3
+    names = {1: "tibial_cartilage_lower", 3: "tibial_cartilage_upper"}
+    structure = Structure("cartilage", "tibia", None)
+    grid = labels.grid.with_voxel_size(np.array([1, 1, 0.6]))
+    mask = Volume(np.ones(grid.shape, bool), grid.affine)
+    bins = depth_bins(labels, dict.fromkeys(names, structure), mask)
+    assert set(bins[np.abs(grid.points()[:, 2] - 4.375) < 0.1]) - {UNKNOWN} == {2}
+
+
+def test_layers_of_few_voxels_are_warned_of():
+    data = np.zeros((400, 40, 36), np.uint8)
+    data[4:-4, 4:-4, 12:15] = 1  # too thin for depth, but for one end
+    data[4:16, 4:-4, 12:24] = 1
+    labels = Volume(data, np.diag([0.5, 0.5, 0.25, 1]))
+    labels.data[..., :12] = 2
+    regions, warnings, _ = divided(labels, {1: "some_cartilage", 2: "tibia"}, voxel=(1, 1, 0.75))
+    assert "some_cartilage_deep" in regions.unions
+    assert "almost too coarse" in warnings[-1]
