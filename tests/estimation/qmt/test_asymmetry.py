@@ -50,7 +50,7 @@ def test_an_off_centre_line_is_told_from_a_gain_and_corrected_for(centre, gain):
 def test_baselines_on_either_side_stand_in_for_one_at_the_pairs_flip_angle(flips, found):
     baselines = (replace(BRAIN.series[0], flip_angle=flip) for flip in flips)
     protocol = Protocol((*baselines, *(replace(PROTOCOL.series[n], flip_angle=12) for n in (4, 6))))
-    tissue = replace(BRAIN_REGIONS["frontal_wm"].tissue, f_csf=np.linspace(-1, 0.8, 1600).clip(0))
+    tissue = replace(BRAIN_REGIONS["frontal_wm"].tissue, f_csf=np.linspace(-1, 1, 1600).clip(0))
     signals = signal(tissue, protocol.with_offsets_raised(300), model="extended")
     centre = symmetric_factors(signals, protocol, 3, TYPICAL, np.arange(1600) % 8)[1]
     assert centre == pytest.approx(found, abs=60)
