@@ -19,6 +19,7 @@ _FILTERED_NOISE, _FILTERED_ANATOMY, _STEEPEST_FALL = 0.4, 0.02, 0.25
 # A spike is this many times both the image's 99th percentile and most of its neighbours. Arteries,
 # the brightest real structures, are neither.
 _SPIKE_OVER_IMAGE, _SPIKE_OVER_NEIGHBOURS = 2.5, 3
+_ELLIPTICAL = 0.9  # a coverage of k-space under this is an ellipse's, which is 0.79
 
 
 @dataclass(frozen=True)
@@ -28,12 +29,14 @@ class KSpaceFilter:
     sharp: tuple[int, ...] = ()  # the axes that are neither filtered nor too short
     filtered: tuple[int, ...] = ()
     shared_noise: float = 1.0  # the noise's variance at low frequencies, over its mean
+    elliptical: tuple[int, ...] = ()  # the two sharp axes, if any, that lack k-space's corners
 
     @classmethod
     def none(cls, shape: tuple[int, ...], coverage: float) -> "KSpaceFilter":
-        """For images that are known to be unfiltered, from this share of k-space."""
+        """For images that are known to be unfiltered, from this share of k-space, read along x."""
         sharp = tuple(axis for axis, length in enumerate(shape) if length >= _SHORTEST_AXIS)
-        return cls(sharp, (), 1 / coverage)
+        is_elliptical = coverage < _ELLIPTICAL and {1, 2} <= set(sharp)
+        return cls(sharp, (), 1 / coverage, (1, 2) if is_elliptical else ())
 
     @classmethod
     def of(cls, series: Volume, echo_times: Sequence[float], tissue: np.ndarray) -> "KSpaceFilter":
@@ -60,31 +63,29 @@ class KSpaceFilter:
         return cls(tuple(sharp), tuple(filtered), float(shared))
 
 
-def _window(length: int) -> np.ndarray:
-    """Tukey's, over the frequencies of a cosine transform."""
-    beyond = (np.arange(length) / length - 1 + TAPERED_SHARE) / TAPERED_SHARE
+def _window(frequencies: np.ndarray) -> np.ndarray:
+    """Tukey's, over frequencies that are 1 at the edge of k-space."""
+    beyond = (frequencies - 1 + TAPERED_SHARE) / TAPERED_SHARE
     return np.asarray(np.cos(np.pi / 2 * beyond.clip(0, 1)) ** 2)
 
 
 def noise_left(axes: Sequence[int]) -> float:
     """The share of white noise's SD that `tapered` leaves."""
-    return float(np.mean(_window(1000) ** 2) ** (len(axes) / 2))
+    return float(np.mean(_window(np.arange(1000) / 1000) ** 2) ** (len(axes) / 2))
 
 
-def tapered(series: Volume, axes: Sequence[int]) -> Volume:
+def tapered(series: Volume, axes: Sequence[int], elliptical: Sequence[int] = ()) -> Volume:
     """Real images of (x, y, z, echo) with a Tukey window along these axes, mirrored at the edges.
 
+    Over the `elliptical` ones it is radial, since the edge that rings is the ellipse's.
     A value that is unknown, or a voxel that is 0 throughout, stays so and spreads to no other.
     """
     if not axes:
         return series
-    data, filters = series.data, list[np.ndarray | None]()
-    for axis, length in enumerate(data.shape[:3]):
-        basis = fft.dct(np.eye(length), axis=0, norm="ortho")
-        filters.append(basis.T * _window(length) @ basis if axis in axes else None)
+    data = series.data
     missing = np.isnan(data) | ~data.any(axis=3, keepdims=True)
     if not missing.any():
-        return series.with_data(separably_filtered(data, filters))
+        return series.with_data(_filtered(data, axes, elliptical))
     pieces = ndimage.label(missing.any(axis=3))[0]
     places = np.argwhere((pieces > 0) & (np.bincount(pieces.ravel())[pieces] <= _WIDEST_GAP))
     filled = np.where(missing, 0, data)
@@ -92,9 +93,23 @@ def tapered(series: Volume, axes: Sequence[int]) -> Volume:
         gaps = places[missing[*places.T, echo]]
         known = _neighbours(~missing[..., echo], gaps).sum(axis=1).clip(1)
         filled[*gaps.T, echo] = _neighbours(filled[..., echo], gaps).sum(axis=1) / known
-    result = separably_filtered(filled, filters)
+    result = _filtered(filled, axes, elliptical)
     np.copyto(result, data, where=missing)
     return series.with_data(result)
+
+
+def _filtered(data: np.ndarray, axes: Sequence[int], elliptical: Sequence[int]) -> np.ndarray:
+    frequencies = np.ix_(*(np.arange(length) / length for length in data.shape[:3]))
+    bases = [fft.dct(np.eye(length), axis=0, norm="ortho") for length in data.shape[:3]]
+    matrices = [
+        basis if axis in elliptical else basis.T * _window(frequencies[axis].ravel()) @ basis
+        for axis, basis in enumerate(bases)
+    ]
+    data = separably_filtered(data, [matrices[axis] if axis in axes else None for axis in range(3)])
+    if not elliptical:
+        return data
+    data *= _window(np.hypot(*(frequencies[axis] for axis in elliptical)))[..., None]
+    return separably_filtered(data, [bases[i].T if i in elliptical else None for i in range(3)])
 
 
 def _neighbours(image: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -114,7 +129,9 @@ def drop_spikes(series: Volume) -> int:
         some = image.ravel("K")[:: image.size // 50_000 + 1]
         if not (some > 0).any():
             continue
-        places = np.argwhere(image > _SPIKE_OVER_IMAGE * np.percentile(some[some > 0], 99))
+        if not (over := image > _SPIKE_OVER_IMAGE * np.percentile(some[some > 0], 99)).any():
+            continue
+        places = np.argwhere(over)
         around = np.percentile(np.nan_to_num(_neighbours(image, places)), 70, axis=1)
         spikes = places[image[*places.T] > _SPIKE_OVER_NEIGHBOURS * around]
         image[*spikes.T], count = np.nan, count + len(spikes)

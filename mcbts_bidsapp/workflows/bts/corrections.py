@@ -50,7 +50,7 @@ def correct_images(images: Images, masks: Masks, plan: Plan) -> tuple[Images, np
             images = _bipolar_readout(images, masks, plan)
         scanner = _scanner_filter(images, masks, plan)
         if Step.GIBBS in plan and scanner.sharp:
-            images = replace(images, taper=scanner.sharp)
+            images = replace(images, taper=scanner.sharp, elliptical=scanner.elliptical)
             plan.record(Step.GIBBS, Share=TAPERED_SHARE, Axes=len(scanner.sharp))
         indices = range(len(protocol.series))
         tables = thread_map(lambda index: images.signals(index, mask), indices, plan.threads)

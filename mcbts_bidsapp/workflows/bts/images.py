@@ -51,6 +51,7 @@ class Images:
     magnitudes: list[Volume]
     alignment: Alignment
     taper: tuple[int, ...] = ()  # the axes along which Gibbs ringing is to be suppressed
+    elliptical: tuple[int, ...] = ()  # those of them over which the taper is radial
     alternation: Alternation | None = None  # a bipolar readout's, to be removed from the phase
     _phases: dict[tuple[Echo, ...], Volume | None] = field(default_factory=dict)  # read already
 
@@ -59,7 +60,8 @@ class Images:
         series, motion = self.magnitudes[index], self.alignment.motions[index]
         if self.taper:
             box = self._box(mask)
-            series, mask = tapered(series.cropped(box), self.taper), mask.cropped(box)
+            series = tapered(series.cropped(box), self.taper, self.elliptical)
+            mask = mask.cropped(box)
         unmoved = series.data[mask.data]
         return realigned(series, mask, motion) if motion and motion.matters else unmoved, unmoved
 
@@ -108,7 +110,7 @@ class Images:
         if not with_quadrature:
             return slopes, None
         quadrature = residual.with_data(residual.data * self.magnitudes[index].data[box])
-        return slopes, realigned(tapered(quadrature, self.taper), mask, motion)
+        return slopes, realigned(tapered(quadrature, self.taper, self.elliptical), mask, motion)
 
     def _box(self, mask: Volume) -> tuple[slice, ...]:
         moved = max((each.mean_displacement for each in self.alignment.motions if each), default=0)

@@ -9,7 +9,7 @@ SIZE, TIMES = 40, 0.003 * np.arange(1, 9)
 RADIUS = np.linalg.norm(np.indices((SIZE,) * 3) - SIZE // 2, axis=0)
 
 
-def scanned(window, axes=(0, 1, 2), noise=0.02):
+def scanned(window, axes=(0, 1, 2), noise=0.02, sampled=1):
     """A ball of radius 14, from its analytic Fourier transform."""
     k = np.linalg.norm(np.meshgrid(*[np.fft.fftfreq(SIZE)] * 3), axis=0) * 2 * np.pi + 1e-4
     ball = 4 * np.pi * (np.sin(14 * k) - 14 * k * np.cos(14 * k)) / k**3
@@ -19,7 +19,7 @@ def scanned(window, axes=(0, 1, 2), noise=0.02):
     ) @ [1, 1j]
     for axis in axes:
         k_space *= np.fft.ifftshift(window).reshape([-1 if n == axis else 1 for n in range(4)])
-    image = np.fft.fftshift(np.fft.ifftn(k_space, axes=(0, 1, 2)), axes=(0, 1, 2))
+    image = np.fft.fftshift(np.fft.ifftn(k_space * sampled, axes=(0, 1, 2)), axes=(0, 1, 2))
     return Volume(np.abs(image).astype(np.float32), np.eye(4))
 
 
@@ -36,6 +36,21 @@ def test_the_taper_removes_most_ringing_5_voxels_from_an_edge_and_keeps_the_leve
     before, after = (each.data[RADIUS < 9, 0] for each in (image, tapered(image, (0, 1, 2))))
     assert after.std() < before.std() / 3
     assert after.mean() == pytest.approx(np.exp(-0.003 / 0.05), rel=1e-3)
+
+
+def test_elliptical_k_space_is_tapered_to_what_a_full_scan_would_give():
+    k = 2 * np.fft.fftfreq(SIZE)
+    ellipse = scanned(FLAT, noise=0, sampled=(np.hypot(k[:, None], k) <= 1)[..., None])
+    known = KSpaceFilter.none((SIZE,) * 3, coverage=0.79)
+    separable, radial = (
+        np.std(
+            tapered(ellipse, known.sharp, axes).data[RADIUS < 11]
+            - tapered(scanned(FLAT, noise=0), known.sharp, axes).data[RADIUS < 11]
+        )
+        for axes in ((), known.elliptical)
+    )
+    assert radial < separable / 4
+    assert KSpaceFilter.none((SIZE,) * 3, coverage=1).elliptical == ()
 
 
 def test_the_noise_that_it_leaves():
