@@ -67,6 +67,7 @@ def _walk(folder: Path) -> Iterator[Path]:
 
 def _expand(file: SourceFile, source: Path, scratch: Path) -> list[SourceFile]:
     """The file itself, or all that it holds."""
+    unpacked = 0  # bytes
 
     def expand(file: SourceFile, depth: int) -> list[SourceFile]:
         if file.path.name.startswith("._") or file.path.is_fifo():  # macOS leaves the former
@@ -120,7 +121,6 @@ def _expand(file: SourceFile, source: Path, scratch: Path) -> list[SourceFile]:
                         )
             yield SourceFile(target, f"{archive.shown}/{name}")
 
-    unpacked = 0
     return expand(file, 0)
 
 

@@ -80,7 +80,8 @@ def _identity(image: Image) -> Hashable:
 
 def _echo_order(image: Image) -> tuple[Any, ...]:
     echo = image.number("EchoTime"), image.echo_number
-    return *echo, image.start or 0, image.shown, image.volume
+    name = re.sub(r"\d+", lambda digits: digits[0].zfill(9), image.shown)  # echo 10 follows echo 9
+    return *echo, image.start or 0, name, image.volume
 
 
 def _split_repeats(

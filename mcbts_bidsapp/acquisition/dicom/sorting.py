@@ -272,7 +272,7 @@ def _check_nothing_is_lost(decisions: Decisions) -> None:
         elif train.fault:
             lost = (related or len({t for it in fellows for t in it.times}) > 2) and train.fault
         else:
-            torn = train.part == "mag" and related and siblings and not is_covered
+            torn = train.part == "mag" and bool(related and siblings) and not is_covered
             lost = torn and "some echoes do not fit the rest of it. Export the series again."
         if lost:
             decisions.ask(

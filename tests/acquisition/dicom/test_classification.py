@@ -73,6 +73,12 @@ def test_diffusion_is_no_spin_echo(sort, scans, time, falls, b_values, kind):
     assert [image.name for image in decisions.images] == [f"echo-{n}_MESE" for n in range(1, 14)]
 
 
+def test_files_with_one_echo_time_are_in_the_order_of_their_numbers(sort, scans):
+    grase = scans["grase"].echoes(slice(12))
+    decisions = sort([grase], edit=edit_sidecars(EchoTime=lambda _: 0.01))
+    np.testing.assert_array_equal(voxels(decisions, "MESE"), grase.magnitude)
+
+
 def test_separate_spin_echo_scans_are_asked_about(sort, scans):
     singles = [scans["grase"].echoes(slice(n, n + 1)).changed(name=f"se_te{n}") for n in range(8)]
     decisions = sort(singles)

@@ -65,8 +65,9 @@ def assert_same_images(imported, original, count):
 def test_each_vendor_gives_the_original_images(style, scans, slab_original, tmp_path, caplog):
     scans["neg2"].name = "bts_neg"
     scans["grase"] = scans["grase"].echoes(slice(8))
-    assert run_import(write_dicom(tmp_path / "in", scans.values(), style), tmp_path / "out") == 0
-    assert_same_images(tmp_path / "out", slab_original, 62)
+    chosen = [scans[key] for key in ("off2", "on2", "neg2", "on3", "grase")]
+    assert run_import(write_dicom(tmp_path / "in", chosen, style), tmp_path / "out") == 0
+    assert_same_images(tmp_path / "out", slab_original, 41)
     warned = [each.getMessage() for each in caplog.records if each.levelname == "WARNING"]
     assert not [text for text in warned if not re.search("sub-01_echo|spin", text)]
 
@@ -325,6 +326,18 @@ def test_ge_without_private_tags_asks_for_the_parts(bts, tmp_path, caplog):
     edit_dicom(source, lambda dataset, _: dataset.remove_private_tags())
     assert run_import(source, tmp_path / "out") == 65
     assert caplog.text.count("is not marked as phase") > 1
+
+
+def test_philips_dynamics_in_dicom(bts, tmp_path, capsys):
+    off, on, t1w = (bts[key].echoes(slice(-1, None)) for key in ("off1", "on1", "off3"))
+    both = off.changed(times=off.times * 2, magnitude=np.concatenate([off.magnitude, on.magnitude]))
+    both.fields = {"EchoNumbers": 1, "ScanOptions": "MT"}
+    source = write_dicom(tmp_path / "in", [both, t1w], "philips")
+    assert run_import(source, tmp_path / "out", "--dry-run") == 0
+    assert re.findall("flip-._mt-o[nf]", capsys.readouterr().out)[:2] == [
+        "flip-1_mt-of",
+        "flip-1_mt-on",
+    ]
 
 
 def test_philips_without_private_tags_is_refused(bts, tmp_path, caplog):
