@@ -1,8 +1,10 @@
 """What the sequence asks of the scanner and of the person in it: RF power, gradients, nerves."""
 
 import math
+import re
 from dataclasses import dataclass
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from types import SimpleNamespace
 
 import numpy as np
@@ -10,7 +12,8 @@ from pypulseq.utils.safe_pns_prediction import safe_gwf_to_pns, safe_hw_check
 from pypulseq.utils.siemens.asc_to_hw import asc_to_hw
 from pypulseq.utils.siemens.readasc import readasc
 
-from ...errors import DataError, MissingInputError
+from ...errors import DataError
+from ...formats.text import read_text
 from ...physics.protocol import GYROMAGNETIC_RATIO
 from .schedule import Schedule
 from .timing import CYCLES_PER_MOMENT, Repetition
@@ -67,15 +70,20 @@ class Waveforms:
 
 
 def read_hardware(path: Path) -> SimpleNamespace:
-    """The SAFE model's constants, from the .asc file of a Siemens gradient system."""
+    """The SAFE model's constants, from a Siemens gradient system's .asc file and its includes."""
+    text = read_text(path)
+    for name in re.findall(r'^\s*\$include\s+"?(.*?\.asc)', text, re.MULTILINE | re.IGNORECASE):
+        text += "\n" + read_text(path.parent / name)
+    # pypulseq reads only a file, and stops at a line that it does not understand.
+    lines = [line for line in text.splitlines() if re.search("flGSWD|flGScaleFactor", line)]
     try:
-        hardware = asc_to_hw(readasc(str(path))[0])
+        with TemporaryDirectory() as folder:
+            (plain := Path(folder, "plain.asc")).write_text("\n".join(lines), "ascii", "replace")
+            hardware = asc_to_hw(readasc(str(plain))[0])
         safe_hw_check(hardware)
-    except OSError as error:
-        raise MissingInputError(f"{path}: cannot be read ({error.strerror}).") from error
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise DataError(
-            f"{path}: has no usable model of nerve stimulation ({error}). Give the MP_GPA .asc "
-            "file with the flGSWD values; if it includes a second file, join the two."
+            f"{path}: has no usable model of nerve stimulation ({error}). Give the gradient "
+            "system's MP_GPA or MP_GradSys file, which has or includes the flGSWD values."
         ) from error
     return hardware

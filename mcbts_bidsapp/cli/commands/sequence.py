@@ -60,7 +60,7 @@ def add_encoding_options(parser: Any) -> None:
     )
     for flag, help, axes, kind in (
         ("--matrix", "X is the readout", "XYZ", Number(int, 1, 1024)),
-        ("--fov", "in mm", "XYZ", Number(float, 10, 1000)),
+        ("--fov", "in mm", "XYZ", Number(float, 1, 1000)),
         ("--acceleration", "of lines and of partitions", "YZ", Number(int, 1, 8)),
     ):
         add_option(group, flag, help, nargs=len(axes), metavar=tuple(axes), type=kind)

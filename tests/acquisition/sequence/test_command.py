@@ -62,6 +62,16 @@ def test_stimulation_puts_the_readout_on_the_magnets_z(tmp_path):
     assert weak_x < 5
 
 
+def test_a_hardware_file_is_read_with_its_include_in_any_encoding(tmp_path):
+    safety = hardware_file(tmp_path / "system_GSWD_SAFETY.asc", [30, 15, 25])
+    text = safety.read_text().replace("flGSWD", "GradPatSup.Phys.PNS.flGSWD")
+    safety.write_text(text, "utf-16", newline="\r\n")
+    main = tmp_path / "system.asc"
+    main.write_text(f"# 10 µs\nulVersion = 0x14b\n$INCLUDE {safety.name}\n", "cp1252")
+    hardware = read_hardware(main)
+    assert [axis.stim_limit for axis in (hardware.x, hardware.y, hardware.z)] == [30, 15, 25]
+
+
 def test_a_folder_never_mixes_two_sequences(tmp_path):
     def write(*flips, **options):
         protocol = Protocol([Series(flip, 0.02, (0.003,)) for flip in flips])
