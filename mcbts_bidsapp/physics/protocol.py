@@ -215,7 +215,7 @@ class Protocol:
         return (*self.series[:after], self.paired_series.at_opposite_offset(), *self.series[after:])
 
     def with_offsets_raised(self, hertz: float) -> "Protocol":
-        """To the restricted pool, the same as a line that lies so much lower."""
+        """With every pulse's offset raised: the same as an MT line that lies so much lower."""
         pulses = (
             each.pulse and replace(each.pulse, offset=each.pulse.offset + hertz)
             for each in self.series

@@ -175,7 +175,8 @@ def _least_changes(protocol: Protocol, nearest: Schedule) -> str:
     lines = [
         f"The protocol does not fit {scanner.max_gradient:g} mT/m and {scanner.max_slew:g} T/m/s "
         f"at a matrix of {'×'.join(map(str, encoding.matrix))}. "
-        "The least change that would fit (later echoes follow the first):",
+        f"The least change that would fit, at {nearest.readout.bandwidth:.0f} Hz per pixel, with "
+        "later echoes following the first:",
         *(f"  {times}, for {', '.join(labels)}" for times, labels in changes.items()),
     ]
 

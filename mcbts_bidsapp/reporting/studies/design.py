@@ -13,7 +13,7 @@ from ..page import drawing, embed, write_page
 from ..plots import panels
 from .validation_figures import TITLES, error_titles
 
-_BUDGET = {
+BUDGET = {  # the columns of budget.tsv, and their headings
     "protocol": "Protocol",
     "time_per_line": "Time per line (s)",
     "mean_b1_squared": "Mean B1² (µT²)",
@@ -56,7 +56,7 @@ def write_design_report(
         gains=gains,
         figure=figure,
         precision=_precision(tables["precision"]),
-        budget=tables["budget"].rename(columns=_BUDGET),
+        budget=tables["budget"].rename(columns=BUDGET),
         region_size=region_size,
     )
 
@@ -81,25 +81,12 @@ def _by_tissue(precision: pd.DataFrame, names: list[str]) -> Figure:
     units = dict(zip(precision["parameter"], precision["error_unit"], strict=True))
     tissues = list(precision["tissue"].unique())
     for axes, name in zip(grid, names, strict=True):
-        for index, (protocol, rows) in enumerate(
-            precision[precision["parameter"] == name].groupby("protocol", sort=False)
-        ):
-            places = rows["tissue"].map(tissues.index) + 0.3 * index - 0.15
-            axes.scatter(
-                rows["sd_percent"],
-                places,
-                s=16 * rows["b1"] ** 4,
-                color=f"C{index}",
-                alpha=0.7,
-                label=protocol,
-            )
-        axes.set_yticks(
-            range(len(tissues)), [readable(tissue) if axes is grid[0] else "" for tissue in tissues]
-        )
-        axes.set(
-            xlabel=f"SD of {TITLES[name]} ({units[name]})",
-            xlim=(0, None),
-            ylim=(len(tissues) - 0.5, -0.5),
-        )
+        shown = precision[precision["parameter"] == name].groupby("protocol", sort=False)
+        for shift, (protocol, rows) in zip((-0.15, 0.15), shown, strict=True):
+            places, sizes = rows["tissue"].map(tissues.index) + shift, 16 * rows["b1"] ** 4
+            axes.scatter(rows["sd_percent"], places, sizes, alpha=0.7, label=protocol)
+        axes.set_yticks(range(len(tissues)), [readable(t) * (axes is grid[0]) for t in tissues])
+        axes.set(xlabel=f"SD of {TITLES[name]} ({units[name]})", xlim=(0, None))
+        axes.invert_yaxis()
     figure.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
     return figure

@@ -16,7 +16,7 @@ from ...inputs.settings.protocol_file import format_protocol
 from ...outputs.derivatives.folder import make_folder
 from ...physics.protocol import Protocol
 from ...progress import stage
-from ...reporting.studies.design import write_design_report
+from ...reporting.studies.design import BUDGET, write_design_report
 from ..simulation import write_tables
 from .precision import Scenario
 from .search import Limits, Search, rf_power
@@ -101,21 +101,11 @@ def run_design(folder: Path, settings: DesignSettings) -> Path:
         b1_error = figures["regional_percent"].pop("b1")
         errors.append(pd.DataFrame(figures).reset_index(names="parameter").assign(protocol=name))
         precision.append(scenario.precision_table(protocol, sigma).assign(protocol=name))
-        budget.append(
-            {
-                "protocol": name,
-                "time_per_line": sum(each.repetition_time for each in protocol.scan_order),
-                **dict(
-                    zip(("mean_b1_squared", "highest_b1_squared"), rf_power(protocol), strict=True)
-                ),
-                "noise": sigma,
-                "bandwidth": played.readout.bandwidth,
-                "minutes": played.scan_time / 60,
-                "b1_error_percent": b1_error,
-            }
-        )
+        time = sum(each.repetition_time for each in protocol.scan_order)
+        scan = played.readout.bandwidth, played.scan_time / 60
+        budget.append((name, time, *rf_power(protocol), sigma, *scan, b1_error))
     tables = {"precision": pd.concat(precision), "errors": pd.concat(errors)}
-    tables = write_tables(folder, tables | {"budget": pd.DataFrame(budget)})
+    tables = write_tables(folder, tables | {"budget": pd.DataFrame(budget, columns=list(BUDGET))})
     write_text(folder / "protocol.toml", f"# For {encoding.options}\n{format_protocol(found)}")
     write_design_report(folder / "design.html", tables, protocols, vars(settings), region_size)
     return folder / "design.html"
