@@ -18,13 +18,17 @@ RUN pip install --no-deps /source && pip check \
     && python -m compileall -q -f "$package"
 
 # Small runs try the installation and compile the kernels, for CPUs like the builder's. The second
-# has phase for every series and a moving head, which take kernels of their own.
+# has phase for every series and a moving head, and the third goes from the sequence to the maps.
 RUN export NUMBA_CACHE_DIR=/opt/mcbts/kernels \
     && dcm2niix -h > /dev/null \
     && mcbts-tools phantom /tmp/plain --resolution 6 \
     && mcbts /tmp/plain /tmp/plain-output participant \
     && mcbts-tools phantom /tmp/full --resolution 6 --phase all --motion 2 \
-    && mcbts /tmp/full /tmp/full-output participant
+    && mcbts /tmp/full /tmp/full-output participant \
+    && mcbts-tools sequence /tmp/seq --protocol brain-fast --matrix 32 28 24 --calibration 12 \
+    && mcbts-tools phantom /tmp/raw --sequence /tmp/seq --coils 8 --noise 0.0005 \
+    && mcbts-tools import /tmp/raw /tmp/bids --participant-label 01 --sequence /tmp/seq \
+    && mcbts /tmp/bids /tmp/raw-output participant
 
 ARG FETCH_TEMPLATES=true
 RUN mkdir /opt/mcbts/templateflow \
@@ -36,7 +40,8 @@ RUN mkdir /opt/mcbts/templateflow \
 
 
 FROM ${BASE_IMAGE}
-ARG VERSION=0.1.0
+# A label cannot read the package, so a test holds this to its version.
+ARG VERSION=0.3.0
 ARG REVISION=unknown
 LABEL org.opencontainers.image.title="mcbts" \
       org.opencontainers.image.description="A BIDS App for MC BTS three-pool and myelin water maps" \

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from .physics.steady_state import signal
     from .physics.tissue import Tissue
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "Prior",
     "Priors",

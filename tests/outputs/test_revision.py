@@ -11,7 +11,10 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pandas as pd
+import pytest
+from packaging.version import Version
 
+from mcbts_bidsapp import __version__
 from mcbts_bidsapp.estimation.options import MODELS
 from mcbts_bidsapp.outputs.provenance import fingerprint
 from tests.helpers import mcbts
@@ -70,14 +73,31 @@ def test_results_are_those_of_this_revision(
     }
     stored = json.loads(STORED.read_text())
     changes = moved(now, stored["figures"])
-    if changes and request.config.getoption("--renew"):
-        renew({name: float(f"{value:.6g}") for name, (value, _) in now.items()})
+    if request.config.getoption("--renew"):
+        renew({name: float(f"{value:.6g}") for name, (value, _) in now.items()}, stored["versions"])
         return
     assert not changes, f"Results have changed. If that is meant, run: {RENEW}"
-    assert stored["revision"] == fingerprint.REVISION
 
 
-def renew(figures):
+def test_each_revision_has_a_version_of_its_own():
+    """Papers cite the version, so two that give different maps must not share one."""
+    first_versions = json.loads(STORED.read_text())["versions"]
+    assert list(first_versions)[-1] == str(fingerprint.REVISION), f"Run {RENEW}"
+    ordered = list(map(Version, first_versions.values()))
+    assert ordered == sorted(set(ordered)), "The revision has risen, and the version has not"
+    assert Version(__version__) >= ordered[-1]
+
+
+@pytest.mark.parametrize(
+    ("name", "start"), [("CITATION.cff", "version: "), ("Dockerfile", "ARG VERSION=")]
+)
+def test_the_files_that_cannot_import_the_version_state_it(name, start):
+    assert f"{start}{__version__}" in (STORED.parents[2] / name).read_text().splitlines()
+
+
+def renew(figures, versions):
+    assert Version(__version__) > max(map(Version, versions.values())), "Raise __version__ first"
     number, source = fingerprint.REVISION + 1, Path(fingerprint.__file__)
-    STORED.write_text(json.dumps({"revision": number, "figures": figures}, indent=0) + "\n")
+    content = {"versions": versions | {number: __version__}, "figures": figures}
+    STORED.write_text(json.dumps(content, indent=0) + "\n")
     source.write_text(re.sub(r"REVISION = \d+", f"REVISION = {number}", source.read_text()))

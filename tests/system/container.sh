@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Build the real Dockerfile, and run both levels and the import as a stranger on a read-only root with no network.
+# Build the real Dockerfile, and run the whole chain as a stranger on a read-only root with no network.
 #
 # With no Docker engine this needs root and Debian's buildah, crun, charliecloud-runtime and, unless
 # BASE_IMAGE names an image that buildah can get, podman and mmdebstrap.
@@ -9,7 +9,7 @@ cd "$(dirname "$0")/../.."
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"; [[ -z ${working-} ]] || buildah rm "$working" >/dev/null' EXIT
 cp -r bids_examples "$scratch/in"
-cp tests/importing/exports.py "$scratch/in"
+cp tests/acquisition/dicom/exports.py "$scratch/in"
 mkdir -m 777 "$scratch/out" "$scratch/tmp"
 chmod -R a+rX "$scratch"
 stranger=54321
@@ -57,7 +57,7 @@ else
 fi
 run() { execute "$entry_point" "$@"; }
 
-run --version
+test "$(run --version | grep -oE '[0-9]+(\.[0-9]+)+')" = "$(sed -n 's/^version: //p' CITATION.cff)"
 if run /mnt/0/knee /opt/mcbts/output participant; then
     echo "The image's root can be written" >&2
     exit 1
@@ -73,7 +73,13 @@ exports.write_dicom(Path('/mnt/1/dicom'), exports.read_scans(Path('/mnt/0/brain'
 execute mcbts-tools import /mnt/1/dicom /mnt/1/imported --participant-label 01 --protocol brain
 run /mnt/1/imported /mnt/1/unused participant --dry-run
 
-for result in brain/{sub-01.html,sub-02/anat/sub-02_desc-nnls_MWFmap.nii.gz,group.html} knee/group.html; do
+execute mcbts-tools sequence /mnt/1/seq --protocol brain-fast --matrix 32 28 24 --calibration 12
+execute mcbts-tools phantom /mnt/1/raw --sequence /mnt/1/seq --coils 8 --noise 0.0005 --raw-format twix
+execute mcbts-tools import /mnt/1/raw /mnt/1/reconstructed --participant-label 01 --sequence /mnt/1/seq
+run /mnt/1/reconstructed /mnt/1/chain participant
+
+for result in brain/{sub-01.html,sub-02/anat/sub-02_desc-nnls_MWFmap.nii.gz,group.html} knee/group.html \
+    seq/sequence.html chain/sub-01.html; do
     test -s "$scratch/out/$result"
     test "$(stat -c %u "$scratch/out/$result")" = "$stranger"
 done
