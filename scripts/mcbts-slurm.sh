@@ -11,6 +11,7 @@ usage: mcbts-slurm.sh [-s SBATCH_OPTION]... [-p LABEL]... BIDS_DIR OUTPUT_DIR CO
             It must see BIDS_DIR and OUTPUT_DIR at the same paths as this script does.
   OPTION    passed to both levels, such as: --pooling off --group-by group
   -s        passed to sbatch, such as: -s --partition=short -s --mem=8G
+            (default: 2 CPUs, 4 GB and 30 minutes for each job)
   -p        this subject only; may be repeated (default: all)
 
 Prints the id of the group job, which runs even if some subjects fail.
@@ -22,7 +23,7 @@ fail() {
     exit "$1"
 }
 
-resources=(--cpus-per-task=2 --mem=4G --time=00:30:00)
+resources=()
 subjects=()
 while getopts s:p: flag; do
     case $flag in
@@ -32,6 +33,13 @@ while getopts s:p: flag; do
     esac
 done
 shift $((OPTIND - 1))
+
+# A default is added only if neither -s nor Slurm's environment has a say in it: sbatch refuses
+# --mem beside --mem-per-cpu, and lets an option overrule the environment.
+given=" ${resources[*]-} ${!SBATCH_*} "
+[[ $given =~ \ (--mem([=\ ]|-p)|SBATCH_MEM_PER_) ]] || resources+=(--mem=4G)
+[[ $given =~ \ (--cpus-per-|-c) ]] || resources+=(--cpus-per-task=2)
+[[ $given =~ \ (--time[=\ ]|-t|SBATCH_TIMELIMIT) ]] || resources+=(--time=00:30:00)
 (($# >= 3)) || usage
 [[ -d $1 ]] || fail 66 "$1: BIDS_DIR is not a folder."
 # Absolute, but with links kept: a container is given the paths as the user knows them.
@@ -78,11 +86,11 @@ for ((first = 0; first < ${#subjects[@]}; first += largest_array)); do
     batch=("${subjects[@]:first:largest_array}")
     # The subjects are the script's arguments, so that folders added later cannot shift them.
     array=$(sbatch --parsable --job-name=mcbts --array="0-$((${#batch[@]} - 1))" \
-        --output="$logs/slurm-%A_%a.out" "${resources[@]}" /dev/stdin "${batch[@]}" \
+        --output="$logs/slurm-%A_%a.out" ${resources[@]+"${resources[@]}"} /dev/stdin "${batch[@]}" \
         <<<"$(job participant '--participant-label "${@:SLURM_ARRAY_TASK_ID+1:1}"')")
     dependency+=":${array%%;*}"
     echo "Submitted ${#batch[@]} subjects as job ${array%%;*}" >&2
 done
 group=$(sbatch --parsable --job-name=mcbts-group --dependency="$dependency" \
-    --output="$logs/slurm-%j.out" "${resources[@]}" <<<"$(job group)")
+    --output="$logs/slurm-%j.out" ${resources[@]+"${resources[@]}"} <<<"$(job group)")
 echo "${group%%;*}"

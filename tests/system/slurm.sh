@@ -49,7 +49,7 @@ slurmd
 study="$scratch/a study" output="$scratch/its output"
 "$bin/mcbts-tools" phantom "$study" --subjects 3 --resolution 6
 truncate --size 1000 "$study/sub-02/anat/sub-02_acq-bts_echo-1_flip-1_mt-off_part-mag_MPM.nii.gz"
-group_job=$(scripts/mcbts-slurm.sh -s --cpus-per-task=1 -s --mem=2G "$study" "$output" "$bin/mcbts" -- --pooling off)
+group_job=$(scripts/mcbts-slurm.sh -s --cpus-per-task=1 -s --mem-per-cpu=2G "$study" "$output" "$bin/mcbts" -- --pooling off)
 
 for _ in {1..300}; do
     [[ -n $(squeue --noheader) ]] || break
