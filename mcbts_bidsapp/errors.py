@@ -1,5 +1,15 @@
 """Failures that the user can mend, with the exit codes of the BIDS execution specification."""
 
+import re
+
+# Control characters but tab and newline, and the marks that reverse the direction of text.
+_UNPRINTABLE = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+
+
+def printable(text: str) -> str:
+    """A message with whatever would command a terminal spelled out, as in \\x1b."""
+    return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], text)
+
 
 class McbtsError(Exception):
     """Shown without a traceback. Each problem names the file, the field and the remedy."""
@@ -53,6 +63,7 @@ class InputOutputError(McbtsError):
 
     @classmethod
     def of(cls, error: OSError) -> "InputOutputError":
+        """The system's error, with a remedy."""
         place = f"{error.filename}: " if error.filename else ""
         return cls(
             f"{place}{error.strerror or error}. Check free space, quota and permissions, then run "

@@ -8,12 +8,22 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import Progress as Bars
 
+from .errors import printable
 from .parallel import Progress
 
 log = logging.getLogger(__name__)
 
 CONSOLE = Console(stderr=True)
-LOG_FORMAT = logging.Formatter("%(asctime)s %(levelname)-7s %(message)s", "%Y-%m-%d %H:%M:%S")
+
+
+class _Formatter(logging.Formatter):
+    """Messages quote users' files and names, which may hold anything."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        return printable(super().format(record))
+
+
+LOG_FORMAT = _Formatter("%(asctime)s %(levelname)-7s %(message)s", "%Y-%m-%d %H:%M:%S")
 
 
 class _ConsoleHandler(logging.Handler):
@@ -25,6 +35,7 @@ class _ConsoleHandler(logging.Handler):
 
 
 def console_handler() -> logging.Handler:
+    """The handler that shows the package's messages on standard error."""
     handler = _ConsoleHandler(logging.INFO)
     handler.setFormatter(LOG_FORMAT)
     return handler

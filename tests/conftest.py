@@ -25,7 +25,7 @@ from tests.outputs.tools import Study
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
-gc.set_threshold(50_000)  # numba leaves so many objects that collecting them dominates small runs
+gc.set_threshold(50_000)  # as in a run
 
 
 def pytest_addoption(parser):

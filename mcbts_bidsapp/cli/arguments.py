@@ -5,7 +5,7 @@ import math
 import sys
 from typing import Any, NoReturn
 
-from ..errors import UsageError
+from ..errors import UsageError, printable
 
 
 class Parser(argparse.ArgumentParser):
@@ -16,7 +16,7 @@ class Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         self.print_usage(sys.stderr)
-        self.exit(UsageError.exit_code, f"{self.prog}: error: {message}\n")
+        self.exit(UsageError.exit_code, f"{self.prog}: error: {printable(message)}\n")
 
 
 class Number:

@@ -21,6 +21,8 @@ _IDS = {
 
 
 class PrintDescriptor(argparse.Action):
+    """The option --bids-exec-spec."""
+
     def __init__(self, option_strings: list[str], dest: str, help: str) -> None:
         super().__init__(option_strings, dest, nargs=0, default=argparse.SUPPRESS, help=help)
 
@@ -30,6 +32,7 @@ class PrintDescriptor(argparse.Action):
 
 
 def descriptor(parser: argparse.ArgumentParser) -> dict[str, Any]:
+    """The descriptor's JSON content, with an input for each of the parser's arguments."""
     actions = [each for each in parser._actions if not isinstance(each, PrintDescriptor)]
     # A list of values would swallow a positional argument that came after it.
     inputs = [_input(each) for each in sorted(actions, key=lambda each: bool(each.option_strings))]

@@ -1,6 +1,8 @@
 """What surrounds every command: threads, caches, logging and the exit code."""
 
+import atexit
 import ctypes
+import gc
 import io
 import logging
 import math
@@ -8,11 +10,12 @@ import os
 import signal
 import sys
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import redirect_stdout, suppress
 from pathlib import Path
+from typing import Any, TextIO
 
 from ..caches import cache_root, place_matplotlib_cache
-from ..errors import InputOutputError, McbtsError
+from ..errors import InputOutputError, McbtsError, printable
 
 log = logging.getLogger(__name__)
 
@@ -51,8 +54,21 @@ def _keep_freed_memory() -> None:
             ctypes.CDLL(None).mallopt(option, value)
 
 
+class _Printable:
+    """Stands for standard output, where tables quote users' files."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def write(self, text: str) -> int:
+        return self._stream.write(printable(text))
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+
 def tolerate_any_locale() -> None:
-    """A cluster's may lack × and °."""
+    """Escape what standard output cannot encode: a cluster's locale may lack × and °."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
 
@@ -62,6 +78,9 @@ def run(command: Callable[[], int]) -> int:
     # Libraries get one thread each and we share out the work, which also keeps sums repeatable.
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
     _keep_freed_memory()
+    # Our libraries make so many objects that collecting them, also at exit, costs a second.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     place_matplotlib_cache()
     if "HOME" not in os.environ and (root := cache_root()):
         os.environ["HOME"] = str(root)  # pybids cannot be imported without one
@@ -72,7 +91,11 @@ def run(command: Callable[[], int]) -> int:
     logging.getLogger(__name__.split(".")[0]).setLevel(logging.DEBUG)
     logging.getLogger("nibabel").setLevel(logging.CRITICAL)  # we report bad headers ourselves
     before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    with threadpool_limits(1), listening(console_handler()):
+    with (
+        threadpool_limits(1),
+        listening(console_handler()),
+        redirect_stdout(_Printable(sys.stdout)),
+    ):
         try:
             return command()
         except (McbtsError, OSError) as error:

@@ -1,5 +1,6 @@
 """The participant level: each scan set in turn, so that one's failure stops no other."""
 
+import gc
 import logging
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
@@ -25,7 +26,11 @@ log = logging.getLogger(__name__)
 def run_participants(subjects: Sequence[str], settings: Settings) -> int:
     """Fit what is not up to date of these subjects, and return the exit code."""
     describe_dataset(settings.output_dir, settings.bids_dir)
-    outcomes = {subject: _attempt(subject, settings) for subject in subjects}
+    outcomes = {}
+    for subject in subjects:
+        if outcomes:
+            gc.collect()  # so that one subject's figures and arrays are not kept beside the next's
+        outcomes[subject] = _attempt(subject, settings)
     told = grouped(outcomes, lambda subject: _word_for(outcomes[subject]))
     for word, labels in told.items():
         level = logging.ERROR if word == "failed" else logging.INFO

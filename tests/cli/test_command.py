@@ -13,8 +13,9 @@ import pytest
 
 from mcbts_bidsapp import caches
 from mcbts_bidsapp.cli.parser import build_parser
-from mcbts_bidsapp.cli.runtime import available_cpus
+from mcbts_bidsapp.cli.runtime import available_cpus, run
 from mcbts_bidsapp.compiled import decorators as compiled
+from mcbts_bidsapp.errors import DataError
 from tests.helpers import COMMAND, mcbts
 
 
@@ -137,3 +138,16 @@ def test_precompiled_kernels_serve_only_their_own_cpu(tmp_path, monkeypatch):
     assert (cache_in("node") / "kernel").exists()
     monkeypatch.setattr(compiled.llvm, "get_host_cpu_name", lambda: "another")
     assert not (cache_in("node") / "kernel").exists()
+
+
+def test_no_escape_code_reaches_the_terminal(capsys):
+    def command():
+        print("in a table: \x1b[2J\x9b1m")
+        raise DataError("in a message: \x1b]0;title\x07\u202e")
+
+    assert run(command) == 65
+    with pytest.raises(SystemExit):
+        build_parser().parse_args(["in", "out", "group", "\x1b[31m"])
+    shown = "".join(capsys.readouterr())
+    assert not set(shown) & set("\x1b\x9b\x07\u202e")
+    assert all(each in shown for each in (r"\x1b[2J\x9b1m", r"title\x07\u202e", r"\x1b[31m"))
