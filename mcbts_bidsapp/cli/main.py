@@ -11,6 +11,7 @@ from .runtime import available_cpus, run, tolerate_any_locale
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit code."""
     tolerate_any_locale()
     arguments = build_parser().parse_args(argv)
     level = _group if arguments.analysis_level == "group" else _participant
@@ -114,6 +115,7 @@ def _group(arguments: argparse.Namespace) -> int:
             group_by=arguments.group_by,
             covariates=tuple(arguments.covariates),
             sessions_are=arguments.sessions_are,
+            session_order=tuple(arguments.session_order),
             pooled=tuple(arguments.pool_despite),
             threads=arguments.nprocs or available_cpus(),
             dry_run=arguments.dry_run,

@@ -259,8 +259,16 @@ def _add_group_options(group: Any) -> None:
         group,
         "--sessions-are",
         "whether sessions may differ, or should agree and so measure repeatability (default: "
-        "repeats, unless a change is found)",
+        "report both, and warn)",
         choices=("visits", "repeats"),
+    )
+    add_option(
+        group,
+        "--session-order",
+        "the sessions from first to last (default: by their dates, or else by their labels)",
+        nargs="+",
+        type=label_of("ses"),
+        metavar="LABEL",
     )
     add_option(
         group,

@@ -1,46 +1,46 @@
 """From every scan set's regional values to the study's tables."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import pandas as pd
 
 from ..estimation.qmt.uncertainty import MOSTLY_PRIOR
-from ..inputs.participants import GROUP, NUMBER, Traits
+from ..inputs.participants import GROUP, NUMBER, SESSION, SUBJECT, Traits
 from ..outputs.derivatives.maps import TABULATED
 from . import tables
 from .columns import EFFECT_COLUMNS
-from .confounds import ASSUMPTIONS, CONFOUNDS, confound_rows, explaining_changes, with_confounds
-from .effects import CHANGE, DIFFERENCE, EVERYONE, SLOPE, Effect
-from .outcomes import (
-    SESSION,
-    SUBJECT,
-    Outcome,
-    change_outcomes,
-    mean_outcome,
-    name_visits,
-    session_outcomes,
+from .confounds import (
+    ASSUMPTIONS,
+    CONFOUNDS,
+    confound_rows,
+    explaining_changes,
+    handling_of_sessions,
+    with_confounds,
 )
+from .effects import CHANGE, DIFFERENCE, SLOPE, Effect
+from .outcomes import Outcome, change_outcomes, mean_outcome, session_outcomes
 from .statistics import false_discovery_rates
 from .tables import KEYS, PLACE, SCAN
+from .visits import Visits, name_visits
 
 AVERAGED = "the visits are averaged, which dilutes a change"
 CONTRASTS = (SESSION, "session_1", "session_2", "group", "group_1", "group_2")
-_HINT = 0.1  # an adjusted p
-_LARGE_SHIFT = 5  # percent, in the median region of one of these maps:
-_STEADY = ("mwf", "f_restricted", "t1_slow", "mwf_nnls", "t2_nnls")
 
 
 @dataclass(frozen=True)
 class Analysis:
+    """The study's tables, and what they were made from."""
+
     tables: dict[str, pd.DataFrame]  # by file name; none is empty
     traits: Traits
+    rows: pd.DataFrame  # the regional values that are compared
     measures: pd.DataFrame  # the keys and data share of each column of an outcome
     mean: Outcome
     sessions: list[Outcome]
     changes: list[Outcome]
-    visits: pd.Series  # see name_visits
-    sessions_are: str | None  # "visits" or "repeats", if any subject has two
+    visits: Visits
+    sessions_are: str | None  # "visits" or "repeats", if the user said
     pairs: pd.DataFrame  # see paired_mwf
 
 
@@ -50,15 +50,24 @@ def analyse(
     traits: Traits,
     sensitivity: Mapping[str, Mapping[str, float]],
     sessions_are: str | None = None,
+    session_order: Sequence[str] = (),
 ) -> Analysis:
-    """`sensitivity` is that of MWF, by the fit's letter and the assumed parameter."""
+    """Summarise and compare the rows of regions.tsv, with those of quality.tsv as confounds.
+
+    `sensitivity` is that of MWF, by protocol group and assumed parameter. No result decides which
+    tables are made.
+    """
     regions, quality = (_prepared(table) for table in (regions, quality))
     regions = regions.reindex(columns=regions.columns.union(["se_noise", "se_prior", "n_flagged"]))
-    comparable = tables.comparable(regions)
-    scans, measures = _by_measure(pd.concat([comparable, confound_rows(comparable, quality)]))
-    visits = name_visits(traits.dates)
-    mean, sessions = mean_outcome(scans, traits), session_outcomes(scans, traits, visits)
-    changes = change_outcomes(sessions)
+    rows = tables.comparable(regions)
+    scans, measures = _by_measure(pd.concat([rows, confound_rows(rows, quality)]))
+    visits, handling = name_visits(traits.times, session_order), handling_of_sessions(quality)
+    by_session = scans.groupby([SUBJECT, SESSION]).mean()
+    sessions = session_outcomes(by_session, handling, traits, visits.names)
+    sessions_are = sessions_are if sessions else None
+    may_change = bool(sessions) and sessions_are != "repeats"
+    mean = mean_outcome(by_session, handling, traits, visits.names if may_change else None)
+    changes = change_outcomes(sessions) if visits.is_in_order or not may_change else []
 
     # By table: the effect, and the outcomes in which to look for it.
     plan = {"changes": (CHANGE, [_unadjusted(change) for change in changes])}
@@ -77,20 +86,26 @@ def analyse(
         every = every.reset_index(0).reset_index(drop=True)
         made |= {"confounds": _confounds(every), "assumptions": _assumptions(every, sensitivity)}
 
-    sessions_are = (sessions_are or _judge_sessions(made)) if sessions else None
-    for name in made.keys() & {"differences", "slopes"} if sessions_are == "visits" else ():
+    for name in made.keys() & {"differences", "slopes"} if may_change else ():
         made[name]["note"] = (made[name]["note"] + f"; {AVERAGED}").fillna(AVERAGED)
-    repeats = tables.repeatability(scans[_tabulated(measures).index], sessions_are == "repeats")
+
+    across_sessions = bool(sessions) and sessions_are != "visits"
+    repeats = tables.repeatability(scans[_tabulated(measures).index], across_sessions)
     if len(repeats):
         made["repeatability"] = measures.merge(repeats, on="measure").drop(columns="measure")
+        made["repeatability"]["repeats"] += ", with any true change" * (
+            across_sessions and may_change
+        )
     if sessions:
-        named = visits.reindex(pd.MultiIndex.from_frame(regions[[SUBJECT, SESSION]]))
-        by_session = tables.summary(regions.assign(**{SESSION: named.array}), [SESSION])
-        made["session_summary"] = by_session.sort_values(SESSION, kind="stable")
+        named = visits.names.reindex(pd.MultiIndex.from_frame(regions[[SUBJECT, SESSION]]))
+        by_visit = tables.summary(regions.assign(**{SESSION: named.array}), [SESSION])
+        made["session_summary"] = by_visit.sort_values(SESSION, kind="stable")
     pairs = tables.paired_mwf(regions)
     made |= {"summary": tables.summary(regions), "agreement": tables.agreement(pairs)}
     made = {name: table for name, table in made.items() if len(table)}
-    return Analysis(made, traits, measures, mean, sessions, changes, visits, sessions_are, pairs)
+    return Analysis(
+        made, traits, rows, measures, mean, sessions, changes, visits, sessions_are, pairs
+    )
 
 
 def _prepared(table: pd.DataFrame) -> pd.DataFrame:
@@ -149,17 +164,3 @@ def _assumptions(
 def _ordered(table: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
     table = table[[name for name in columns if name in table]]
     return table.mask(table == "")
-
-
-def _judge_sessions(made: dict[str, pd.DataFrame]) -> str:
-    """Visits on any hint of change, since a change must not pass for poor repeatability."""
-    for table in (table for name, table in made.items() if name.startswith("change")):
-        tissue = table[~table["parameter"].isin(CONFOUNDS)]
-        if (tissue["p_fdr"] < _HINT).any():
-            return "visits"
-    if "changes" in made:  # few subjects can change much, and still pass every test
-        steady = made["changes"][made["changes"]["group"] == EVERYONE]
-        steady = steady[steady["parameter"].isin(_STEADY)]
-        shifts = steady.groupby(["session_1", "session_2", "parameter"])["percent"].median()
-        return "visits" if (shifts.abs() > _LARGE_SHIFT).any() else "repeats"
-    return "repeats"

@@ -21,14 +21,14 @@ _SHARED = {
     "session_2": "The session where it ends",
     "acq": "The acq label, where one separates two scan sets",
     "run": "The run",
-    "fit": "Rows with different letters come from different priors, settings or protocols",
+    "fit": "The protocol group: rows with different letters differ in priors, settings or protocol",
     "fit_nnls": "The same, for the spin-echo arm",
     "segmentation": "The seg label: regions, or an atlas",
     "region": "The region's name",
     "parameter": "The map's name",
     "unit": "Of the parameter",
     "n": "The number of subjects",
-    "mean": "Across subjects, of each subject's regional mean (averaged over their repeats)",
+    "mean": "Across subjects, of each subject's regional mean (runs averaged, then sessions)",
     "data_share": STATISTICS_COLUMNS["data_share"],
     "table": "The table whose comparison this row follows",
     "group": "A value of the --group-by column, or all subjects",
@@ -40,7 +40,7 @@ _SHARED = {
     "p_fdr": "Adjusted by Benjamini and Hochberg over this table's rows that are not mostly prior",
     "mostly_prior": "Whether the data cannot determine the map; such rows have no p_fdr",
     "covariates": "Those that were adjusted for",
-    "confounds": "Which of motion, B1+, fluid share and region size show this effect, at p < 0.05",
+    "confounds": "Those that show this effect at p < 0.05, and any unequal handling of the data",
     "p_with_confounds": "Where p < 0.05: p with those confounds as further covariates",
     "note": "Why there is no test, or what weakens it",
 }
@@ -103,13 +103,18 @@ _OWN = {
         "effect_size": "Cohen's dz: the change over the SD of the subjects' changes",
     },
     "confounds": {
-        "parameter": "motion (of the whole scan), b1, f_csf, or size",
+        "parameter": "motion or ghosts (of the whole scan), b1, f_csf, or size",
         "estimate": "Its difference, slope or change, by the same model as in that table",
     },
     "assumptions": {"percent": "The effect on MWF, in percent, as in that table"}
     | {
         name: f"{title}: the change in percent that alone would mimic it; n/a beyond tenfold"
         for name, title in ASSUMPTIONS.items()
+    },
+    "left_out": {
+        "name": "The subject, session or scan set",
+        "lacks": "What it lacks; it is left out of the comparisons that need this",
+        "reason": "Why",
     },
     "agreement": {
         "n": "The number of values: one per subject and region",

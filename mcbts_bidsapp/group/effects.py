@@ -10,8 +10,8 @@ import pandas as pd
 from scipy import stats
 
 from ..inputs.participants import GROUP, NUMBER
-from .models import ALONE, Estimate, LinearModel, hedges_g, sd, welch
 from .outcomes import Outcome
+from .statistics import ALONE, Contrast, LinearModel, hedges_g, sd, welch
 
 EVERYONE = "all subjects"
 UNVARYING = "there is no test, since the values do not vary"
@@ -24,6 +24,8 @@ Rows = Iterator[dict[str, Any]]  # each has a row per measure
 
 @dataclass(frozen=True)
 class Effect:
+    """A kind of comparison, and how it is estimated."""
+
     name: str  # of the estimate's column
     contrast: tuple[str, ...]  # the columns that say who is meant
     rows: Callable[[Outcome], Rows]
@@ -49,7 +51,7 @@ class Effect:
         )
 
 
-def _common(part: Outcome, found: Estimate, members: Any = slice(None)) -> dict[str, Any]:
+def _common(part: Outcome, found: Contrast, members: Any = slice(None)) -> dict[str, Any]:
     """Percentages refer to the `members`' level, and mean nothing for a signed quantity."""
     levels = part.levels.to_numpy()[members]
     return found._asdict() | {
@@ -84,7 +86,7 @@ def _differences(outcome: Outcome) -> Rows:
 
 def _adjusted(
     model: LinearModel, members: np.ndarray, one: int, other: int
-) -> tuple[Estimate, dict[str, Any]]:
+) -> tuple[Contrast, dict[str, Any]]:
     first, second = np.eye(members.shape[1])[[one, other]]
     found = model.estimate(second - first)
     columns: dict[str, Any] = {
@@ -94,7 +96,7 @@ def _adjusted(
     }
     left, right = (model.residuals[members[:, group]] for group in (one, other))
     if min(len(left), len(right)) < 2:
-        return Estimate(found.estimate, note=ALONE), columns
+        return Contrast(found.estimate, note=ALONE), columns
     understated = welch(left, right).error > _UNDERSTATED * found.error
     doubtful = "; ".join(filter(None, (found.note, UNEQUAL_SPREAD)))
     return found, columns | {"note": np.where(understated, doubtful, found.note)}

@@ -27,6 +27,8 @@ _AVERAGED = [
 
 @dataclass(frozen=True)
 class GroupMap:
+    """One map in one template, over the scan sets of a protocol group and a visit."""
+
     entry: Map
     space: str
     fit: str | None  # only where the study has several
@@ -34,16 +36,19 @@ class GroupMap:
     scan_sets: Sequence[Results]
 
     def name(self, statistic: str) -> str:
+        """The file's name for "Mean" or "SD", without an extension."""
         start = "_".join(filter(None, (self.visit, self.space, self.fit and f"fit-{self.fit}")))
         return f"{start}_desc-{self.entry.desc}Group{statistic}_{self.entry.suffix}"
 
     @property
     def caption(self) -> str:
+        """The template, protocol group and visit, for a figure."""
         parts = (self.space.removeprefix("space-"), self.fit and f"fit {self.fit}", self.visit)
         return ", ".join(filter(None, parts))
 
     @property
     def mostly_prior(self) -> bool:
+        """Whether the data cannot determine the map in the median scan."""
         arms: list[Any] = [dict(each.record)[arm_of(self.entry.name)] for each in self.scan_sets]
         shares = [arm["DataShare"].get(self.entry.name, 1) for arm in arms]
         return bool(np.median(shares) < MOSTLY_PRIOR)
@@ -80,12 +85,9 @@ def _write(planned: GroupMap, folder: Path) -> None:
     model = planned.scan_sets[0].map(planned.entry, planned.space)
     count, mean, squares = np.zeros((3, *model.grid.shape))
     for repeats in subjects.values():
-        total, known = np.zeros((2, *model.grid.shape), np.float32)
-        for results in repeats:
-            values, valid = _covered(results, planned, model)
-            total, known = total + np.where(valid, values, 0), known + valid
-        seen = known > 0
-        value = total[seen] / known[seen]
+        sessions = grouped(repeats, visit_of).values()
+        own = _mean([_mean([_covered(run, planned, model) for run in runs]) for runs in sessions])
+        value = own[seen := np.isfinite(own)]
         count[seen] += 1
         step = value - mean[seen]
         mean[seen] += step / count[seen]
@@ -110,7 +112,15 @@ def _write(planned: GroupMap, folder: Path) -> None:
         )
 
 
-def _covered(results: Results, planned: GroupMap, model: Volume) -> tuple[np.ndarray, np.ndarray]:
+def _mean(images: list[np.ndarray]) -> np.ndarray:
+    if len(images) == 1:
+        return images[0]
+    with np.errstate(invalid="ignore"):
+        return np.asarray(np.nansum(images, axis=0) / np.isfinite(images).sum(axis=0))
+
+
+def _covered(results: Results, planned: GroupMap, model: Volume) -> np.ndarray:
+    """The map, with NaN outside the mask."""
     volume = results.map(planned.entry, planned.space)
     if not volume.grid.matches(model.grid):
         raise DataError(
@@ -118,4 +128,4 @@ def _covered(results: Results, planned: GroupMap, model: Volume) -> tuple[np.nda
             "subjects'. Run it again with --overwrite and the same TEMPLATEFLOW_HOME."
         )
     mask = results.image(f"{planned.space}_{FIT_MASK}").data > 0
-    return volume.data, mask & np.isfinite(volume.data)
+    return np.where(mask, volume.data, np.nan)

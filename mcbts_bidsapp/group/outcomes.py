@@ -1,18 +1,15 @@
-"""What is compared, a value per subject: their mean, one session's value, or a change."""
+"""What is compared, a value per subject: their mean, one visit's value, or a change."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import cmp_to_key
 
 import numpy as np
 import pandas as pd
 
 from ..inputs.bids.records import grouped
-from ..inputs.participants import Traits
+from ..inputs.participants import SESSION, SUBJECT, Traits
 
-SUBJECT, SESSION = "participant_id", "session_id"
-_FIRST_WORDS = ("pre", "base", "bl", "before", "test", "scan", "first", "initial", "screen")
+MISSED_VISITS = "missed visits"
 
 
 @dataclass(frozen=True)
@@ -23,19 +20,24 @@ class Outcome:
     levels: pd.DataFrame  # what percentages refer to: the values, or those before the change
     factors: pd.DataFrame
     covariates: pd.DataFrame
+    # Numbers that tell how each subject's data were treated, in columns of (confound, variant).
+    handling: pd.DataFrame
     labels: dict[str, str] = field(default_factory=dict)  # its sessions, by column name
 
     @property
     def is_change(self) -> bool:
+        """Whether the values are differences between two visits."""
         return "session_2" in self.labels
 
     def of(self, subjects: np.ndarray | pd.Series, measures: list[int] | pd.Index) -> "Outcome":
+        """The part for the subjects that a mask selects, and these measures."""
         return replace(
             self,
             values=self.values.loc[subjects, measures],
             levels=self.levels.loc[subjects, measures],
             factors=self.factors[subjects],
             covariates=self.covariates[subjects],
+            handling=self.handling[subjects],
         )
 
     def complete_parts(self, factor: str | None = None) -> Iterator["Outcome"]:
@@ -49,14 +51,22 @@ class Outcome:
                 yield self.of(known[:, alike[0]], self.values.columns[alike])
 
 
-def mean_outcome(scans: pd.DataFrame, traits: Traits) -> Outcome:
-    """`scans` has a row per scan set, with its subject and session in the index."""
-    values = scans.groupby(SUBJECT).mean()
+def mean_outcome(
+    sessions: pd.DataFrame, handling: pd.DataFrame, traits: Traits, visits: pd.Series | None
+) -> Outcome:
+    """Each subject's mean over their sessions, which are the rows of the first two tables.
+
+    Where the sessions are `visits`, a missed one shifts that mean, and so is a confound.
+    """
+    if visits is not None:
+        attended = pd.get_dummies(visits, dtype=float)
+        handling = handling.join(pd.concat({MISSED_VISITS: attended}, axis=1))
+    values = sessions.groupby(SUBJECT).mean()
     factors, covariates = (
         pd.DataFrame({name: _typical(own) for name, own in table.items()}, values.index)
         for table in (traits.factors, traits.covariates)
     )
-    return Outcome(values, values, factors, covariates)
+    return Outcome(values, values, factors, covariates, handling.groupby(SUBJECT).mean())
 
 
 def _typical(trait: pd.Series) -> pd.Series:
@@ -67,59 +77,22 @@ def _typical(trait: pd.Series) -> pd.Series:
     return by_subject.agg(lambda own: " + ".join(sorted(set(own))))
 
 
-def name_visits(dates: pd.Series) -> pd.Series:
-    """By subject and session: the name of the visit, as a category in the order of time.
-
-    It is the session's label, unless subjects have labels of their own, such as dates.
-    """
-    held = dates[dates.index.get_level_values(SESSION) != ""].dropna().to_dict()
-    sessions = grouped((visit for visit in dates.index if visit[1]), lambda visit: visit[0])
-    most = max(map(len, sessions.values()), default=0)
-    labels = sorted({label for _, label in dates.index if label}, key=_usual_order)
-
-    def in_order(labels: list[str], subjects: list[str]) -> list[str]:
-        def later(one: str, other: str) -> int:
-            pairs = ((held.get((each, one)), held.get((each, other))) for each in subjects)
-            return sum((a > b) - (a < b) for a, b in pairs if a and b)
-
-        return sorted(sorted(labels, key=_usual_order), key=cmp_to_key(later))
-
-    if most < 2:
-        names, order = {}, []
-    elif len(labels) <= 2 * most:
-        names = {visit: visit[1] for visit in dates.index if visit[1]}
-        order = in_order(labels, list(sessions))
-    else:
-        order = [f"visit-{number + 1}" for number in range(most)]
-        names = {
-            (subject, label): name
-            for subject, own in sessions.items()
-            for label, name in zip(in_order([v[1] for v in own], [subject]), order, strict=False)
-        }
-    visits = pd.Categorical([names.get(visit) for visit in dates.index], order, ordered=True)
-    return pd.Series(visits, dates.index)
-
-
-def _usual_order(session: str) -> tuple[bool, list[str]]:
-    """Pre comes before post, and 2 before 10."""
-    label = session.removeprefix("ses-").lower()
-    parts = [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", label)]
-    return not label.startswith(_FIRST_WORDS), parts
-
-
-def session_outcomes(scans: pd.DataFrame, traits: Traits, visits: pd.Series) -> list[Outcome]:
-    sessions, outcomes = scans.groupby([SUBJECT, SESSION]).mean(), []
+def session_outcomes(
+    sessions: pd.DataFrame, handling: pd.DataFrame, traits: Traits, visits: pd.Series
+) -> list[Outcome]:
+    """One for each visit, in their order. `sessions` and `handling` have a row per session."""
+    outcomes = []
     for name in visits.cat.categories:
-        values, factors, covariates = (
+        values, *others = (
             table.reindex(visits.index[visits == name]).droplevel(SESSION)
-            for table in (sessions, traits.factors, traits.covariates)
+            for table in (sessions, traits.factors, traits.covariates, handling)
         )
-        outcomes.append(Outcome(values, values, factors, covariates, {SESSION: name}))
+        outcomes.append(Outcome(values, values, *others, labels={SESSION: name}))
     return outcomes
 
 
 def change_outcomes(sessions: list[Outcome]) -> list[Outcome]:
-    """From the first session to each later one, and from each to the next.
+    """From the first visit to each later one, and from each to the next.
 
     So a subject who missed a visit, even the first, still counts between the others.
     """
@@ -144,5 +117,6 @@ def _change(before: Outcome, after: Outcome) -> Outcome:
         before.values.loc[both],
         before.factors.loc[both],
         covariates,
+        after.handling.loc[both] - before.handling.loc[both],
         {"session_1": before.labels[SESSION], "session_2": after.labels[SESSION]},
     )

@@ -9,18 +9,33 @@ import math
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..formats.images import read_grid
 from ..inputs.bids.records import grouped
-from ..outputs.derivatives.names import BTS, FIT_MASK, MAIN_SEGMENTATION, SPIN_ECHO_MASK
+from ..outputs.derivatives.names import BTS, FIT_MASK, MAIN_SEGMENTATION, SPIN_ECHO, SPIN_ECHO_MASK
 from ..outputs.provenance import Finished, nominal_field
 
 Choices = dict[str, Any]  # by the name that users see, and that --pool-despite takes
 
 ROUNDING = 0.02  # scanners and sidecars state one value to two or three digits
 _EXACT = ("Revision", "Priors", "SeriesGain", "T2Range", "T2Count", "MWFCutoff")  # typed by a user
-_ADAPTED_SETTINGS = ("Signals", "Ringing")
+
+
+class Adaptation(NamedTuple):
+    """Something that a fit chooses from the data."""
+
+    column: str  # of quality.tsv
+    title: str
+    arms: tuple[str, ...]
+
+
+ADAPTATIONS = {
+    "Signals": Adaptation("signals", "use of phase", (BTS,)),
+    "Ringing": Adaptation("ringing", "treatment of Gibbs ringing", (BTS,)),
+    "MaskMethod": Adaptation("mask", "method of masking", (BTS, SPIN_ECHO)),
+    "AssumedProfile": Adaptation("slice_profile", "assumed slice profile", (SPIN_ECHO,)),
+}
 
 
 @dataclass(frozen=True)
@@ -39,12 +54,14 @@ def describe_fit(finished: Finished, arm: str) -> tuple[Choices, dict[str, str]]
     record: Any = results.record
     own, mask, source = record[arm], record["Mask"], record["Segmentations"][MAIN_SEGMENTATION]
     settings = {name: value for name, value in own["Settings"].items() if name != "PriorsName"}
-    adapted = {name: settings.pop(name) for name in _ADAPTED_SETTINGS if name in settings}
+    adapted = {name: settings.pop(name) for name in ADAPTATIONS if name in settings}
     if mask["Kind"] != "user":
         adapted["MaskMethod"] = mask["Kind"] + ", found in the T1w" * mask["FromT1w"]
     if profile := settings.get("SliceProfile"):
         settings["SliceProfile"] = {key: profile[key] for key in profile.keys() - own["Assumed"]}
-        adapted["AssumedProfile"] = ", ".join(f"{key} {profile[key]}" for key in own["Assumed"])
+        adapted["AssumedProfile"] = (
+            ", ".join(f"{key} {profile[key]}" for key in own["Assumed"]) or "none"
+        )
 
     grid = read_grid(results.path(f"{FIT_MASK if arm == BTS else SPIN_ECHO_MASK}.nii.gz"))
     choices = {
@@ -71,6 +88,7 @@ def _gradient_echoes(record: Any) -> Choices:
                 values.setdefault(label, set()).update(unsigned)
     return values | {
         "B1Source": "a separate map" if record["SuppliedB1"] else "the offset pair",
+        "NavigatorCorrection": (record.get("Acquisition") or {}).get("NavigatorCorrection", False),
         "FieldStrength": nominal_field(record["FieldStrength"]),
     }
 

@@ -1,17 +1,27 @@
-"""Statistics across subjects. What too few values cannot determine is NaN."""
+"""Statistics across subjects. What too few values cannot determine is NaN.
+
+Estimates and their errors are statsmodels'. Their values have a subject a row, a measure a column.
+"""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import scipy  # which loads scipy.stats only when it is used
 
 SIGNIFICANT = 0.05
-OUTLIER_SCORE = 3.5
+OUTLIER_SCORE = 3.5  # in robust SDs, as Iglewicz and Hoaglin advise
 _FEWEST_FOR_OUTLIERS = 5
+ALONE = "there is no test, since a group has only one subject"
+TOO_FEW = "there is no test, since the subjects are too few for the covariates"
+_TOLERANCE = 1e-6  # of a standardised column's part that the others do not explain
+_MOST_INFLATION = 10  # of a variance by the covariates
 
 
 class Agreement(NamedTuple):
+    """Of two methods, in the unit of their values."""
+
     n: int
     bias: float
     lower_limit: float
@@ -20,6 +30,8 @@ class Agreement(NamedTuple):
 
 
 class Repeatability(NamedTuple):
+    """The number of subjects, their CoV in percent, and the intraclass correlation."""
+
     n: int
     cov: float
     icc: float
@@ -64,3 +76,119 @@ def outliers(values: np.ndarray, least_scale: float) -> np.ndarray:
         return np.zeros(len(values), bool)
     distance = np.abs(values - np.nanmedian(values))
     return np.asarray(distance > OUTLIER_SCORE * max(1.4826 * np.nanmedian(distance), least_scale))
+
+
+class Contrast(NamedTuple):
+    """Each number is one per measure, or the same for all. What cannot be found is NaN."""
+
+    estimate: Any
+    error: Any = np.nan
+    freedom: Any = np.nan
+    note: str = ""
+
+
+def welch(first: np.ndarray, second: np.ndarray) -> Contrast:
+    """The mean of `second` less that of `first`."""
+    from statsmodels.stats.weightstats import CompareMeans
+
+    difference = second.mean(axis=0) - first.mean(axis=0)
+    if min(len(first), len(second)) < 2:
+        return Contrast(difference, note=ALONE)
+    means = CompareMeans.from_data(second, first)
+    return Contrast(difference, means.std_meandiff_separatevar, means.dof_satt())
+
+
+def hedges_g(difference: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """A difference, adjusted or not, in units of the two groups' own pooled SD."""
+    from statsmodels.stats.meta_analysis import effectsize_smd
+
+    found = effectsize_smd(difference, sd(second), len(second), 0, sd(first), len(first))
+    return np.asarray(found[0])
+
+
+def sd(values: np.ndarray) -> np.ndarray:
+    """The sample standard deviation of each measure."""
+    return values.std(axis=0, ddof=1) if len(values) > 1 else np.full(values.shape[1], np.nan)
+
+
+class LinearModel:
+    """Least squares on the `terms` of interest and the covariates, for each measure.
+
+    The terms are estimated at the covariates' means, or where they are zero if not `centred`.
+    """
+
+    def __init__(
+        self, values: np.ndarray, terms: np.ndarray, covariates: pd.DataFrame, centred: bool = True
+    ) -> None:
+        from statsmodels.regression.linear_model import OLS
+
+        self._terms = terms.astype(float)
+        self._adjusted: dict[str, np.ndarray] = {}
+        self._notes = []
+        for name, own in covariates.items():
+            columns, others = _columns(own, centred), list(self._adjusted.values())
+            if not columns.any():
+                self._notes.append(f"{name} is constant, and is not adjusted for")
+            elif _rank(*others, columns) == _rank(*others):
+                self._notes.append(f"{name} is collinear with {self.covariates}, and adds nothing")
+            else:
+                self._adjusted[str(name)] = columns
+
+        design = self._terms
+        for columns in self._adjusted.values():
+            for column in columns.T:
+                if _rank(design, column[:, None]) > design.shape[1]:
+                    design = np.column_stack([design, column])
+        self._freedom = len(design) - design.shape[1]
+        fits = [OLS(measure, design, hasconst=True).fit() for measure in values.T]
+        count = terms.shape[1]
+        self._coefficients = np.array([fit.params[:count] for fit in fits])
+        self._covariance = fits[0].normalized_cov_params[:count, :count]
+        self._scales = np.array([fit.scale if self._freedom else np.nan for fit in fits])
+        self.residuals = np.column_stack([fit.resid for fit in fits])
+
+    @property
+    def covariates(self) -> str:
+        """Those in use."""
+        return ", ".join(self._adjusted)
+
+    def estimate(self, weights: np.ndarray) -> Contrast:
+        """Of a weighted sum of the terms' coefficients."""
+        if not self._is_determined(weights, *self._adjusted.values()):
+            alone = [
+                name
+                for name, columns in self._adjusted.items()
+                if not self._is_determined(weights, columns)
+            ]
+            names = ", ".join(alone) or self.covariates
+            note = f"there is no estimate, since the effect is collinear with {names}"
+            few = not self._freedom and not alone
+            return Contrast(np.full(len(self._scales), np.nan), note=TOO_FEW if few else note)
+        variance, notes = weights @ self._covariance @ weights, list(self._notes)
+        unadjusted = weights @ np.linalg.solve(self._terms.T @ self._terms, weights)
+        if not self._freedom:
+            notes.append(TOO_FEW if self._adjusted else ALONE)
+        elif variance > _MOST_INFLATION * unadjusted:
+            notes.append(f"the effect is nearly collinear with {self.covariates}, and so imprecise")
+        error = np.sqrt(variance * self._scales)
+        return Contrast(self._coefficients @ weights, error, self._freedom, "; ".join(notes))
+
+    def _is_determined(self, weights: np.ndarray, *covariates: np.ndarray) -> bool:
+        design = np.hstack([self._terms, *covariates])
+        padded = np.pad(weights, (0, design.shape[1] - len(weights)))
+        return _rank(np.vstack([design, padded])) == _rank(design)
+
+
+def _columns(covariate: pd.Series, centred: bool) -> np.ndarray:
+    """Scaled to about 1, and zero if constant. Text gives a column per category but the first."""
+    if pd.api.types.is_numeric_dtype(covariate):
+        columns = covariate.to_numpy(float)[:, None]
+    else:
+        columns = pd.get_dummies(covariate, drop_first=True).to_numpy(float)
+    spread = columns - columns.mean(axis=0) if centred else columns
+    largest = np.abs(spread).max(initial=0)
+    return spread / largest if largest > 1e-9 * np.abs(columns).max(initial=0) else 0 * spread
+
+
+def _rank(*columns: np.ndarray) -> int:
+    return int(np.linalg.matrix_rank(np.hstack(columns), _TOLERANCE)) if columns else 0

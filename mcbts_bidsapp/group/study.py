@@ -14,7 +14,7 @@ from ..outputs.derivatives.maps import NNLS_MAPS
 from ..outputs.derivatives.names import ARMS, BTS, DEPTH_TABLE, SPIN_ECHO, STATISTICS_COLUMNS
 from ..outputs.derivatives.results import Results
 from ..outputs.provenance import Finished, audit_results
-from .protocol_groups import Choices, ProtocolGroups, describe_fit, sort_into_groups
+from .protocol_groups import ADAPTATIONS, Choices, ProtocolGroups, describe_fit, sort_into_groups
 
 _MOST_NAMED = 10
 
@@ -45,6 +45,10 @@ class Study:
         """The protocol group of one of a scan set's maps, if that arm was fitted."""
         return self.groups[arm_of(parameter)].letters.get(results.entities.prefix)
 
+    def adaptations(self, results: Results) -> dict[str, str]:
+        """What a scan set's fit chose from its data, by the keys of ADAPTATIONS."""
+        return self._members[results.entities.prefix].adaptations
+
     def has_changed(self) -> bool:
         """Whether a subject has been refitted since the study was gathered."""
         return any(each.finished.has_changed() for each in self._members.values())
@@ -59,7 +63,7 @@ class Study:
         for arm, own in self.groups.items():
             if own.apart:
                 by_letter = grouped(own.letters, own.letters.__getitem__)
-                others = (f"{key} has {listed(by_letter[key])}" for key in list(by_letter)[1:])
+                others = (f"{key} has {listed(by_letter[key])}" for key in sorted(by_letter)[1:])
                 found.append(
                     f"The {ARMS[arm]} scans were fitted under different priors, settings or "
                     f"protocols ({', '.join(own.apart)}), and are compared only within protocol "
@@ -71,9 +75,30 @@ class Study:
                     f"As asked, {ARMS[arm]} fits that differ in {', '.join(own.overlooked)} are "
                     "pooled. A difference between subjects may come from that."
                 )
+        for key, adaptation in ADAPTATIONS.items():
+            chosen = {name: own.adaptations.get(key) for name, own in members.items()}
+            variants = grouped(filter(chosen.get, chosen), chosen.__getitem__)
+            usual, *rarer = sorted(variants, key=lambda each: -len(variants[each])) or [None]
+            if rarer:
+                found.append(
+                    f"The {adaptation.title} is {usual} for most scans, but "
+                    + "; ".join(f"{each} for {listed(variants[each])}" for each in rarer)
+                    + ". They stay in the comparisons, with that difference as a confound."
+                )
         if len(versions := sorted({each.record["Version"] for each in self.scan_sets})) > 1:
             found.append(f"The results are of different versions of mcbts: {', '.join(versions)}.")
         return found
+
+    def absences(self) -> pd.DataFrame:
+        """Those who are left out, or outside the largest protocol group, for left_out.tsv."""
+        rows = [(name, "usable results", reason) for name, reason in self.left_out.items()]
+        for arm, own in self.groups.items():
+            rows += [
+                (name, f"the {ARMS[arm]} protocol A", f"it is compared within group {letter} alone")
+                for name, letter in own.letters.items()
+                if letter != "A"
+            ]
+        return pd.DataFrame(rows, columns=["name", "lacks", "reason"])
 
     def sensitivities(self) -> dict[str, dict[str, float]]:
         """By protocol group: the median of d log(MWF) / d log(parameter), by assumed parameter."""

@@ -1,4 +1,4 @@
-"""The tables that describe the study. Wherever subjects are averaged, each counts once."""
+"""The tables that describe the study. Runs are averaged, then sessions, and then subjects."""
 
 from collections.abc import Sequence
 
@@ -7,10 +7,10 @@ import pandas as pd
 
 from ..estimation.qmt.uncertainty import MOSTLY_PRIOR
 from ..imaging.brain.regions import REMAINDERS, separate
+from ..inputs.participants import SESSION, SUBJECT
 from ..outputs.derivatives.maps import published
 from ..outputs.derivatives.names import MAIN_SEGMENTATION
 from . import statistics
-from .outcomes import SESSION, SUBJECT
 
 SCAN = [SUBJECT, SESSION, "acq", "run"]
 PLACE = ["fit", "segmentation", "region"]
@@ -18,11 +18,18 @@ KEYS = [*PLACE, "parameter", "unit"]
 ALL_REGIONS = "all regions"
 
 
+def _by_subject(rows: pd.DataFrame, keys: list[str], columns: list[str]) -> pd.DataFrame:
+    """The mean over sessions of the mean over runs, so that a repeated scan adds no weight."""
+    sessions = rows.groupby(list(dict.fromkeys([*keys, SUBJECT, SESSION])), sort=False)
+    return sessions[columns].mean().groupby([*keys, SUBJECT], sort=False).mean()
+
+
 def summary(regions: pd.DataFrame, within: Sequence[str] = ()) -> pd.DataFrame:
     """Across subjects, of each one's mean over their scans."""
     keys = [*within, *KEYS]
-    scans = regions.assign(variance=regions["se_noise"] ** 2).groupby([*keys, SUBJECT], sort=False)
-    subjects = scans[["mean", "data_share", "variance", "se_prior"]].mean()
+    regions = regions.assign(variance=regions["se_noise"] ** 2)
+    subjects = _by_subject(regions, keys, ["mean", "data_share", "variance", "se_prior"])
+    scans = regions.groupby([*keys, SUBJECT], sort=False)
     subjects = subjects.join(scans[["n", "n_flagged"]].sum(min_count=1))
     subjects["judged"] = subjects["n"] + subjects["n_flagged"]  # unknown in format 1
     across = subjects.groupby(keys, sort=False)
@@ -54,9 +61,12 @@ def paired_mwf(regions: pd.DataFrame) -> pd.DataFrame:
     both = own.merge(nnls, on=[*SCAN, "region"], suffixes=("", "_nnls"))
     both["noise"] = both["se_noise"] ** 2 + both["se_noise_nnls"] ** 2
     both["prior"] = both["se_prior"] ** 2 + both["se_prior_nnls"].fillna(0) ** 2
-    scans = both.groupby(["fit", "fit_nnls", "region", SUBJECT], sort=False)
-    pairs = scans[["mean", "mean_nnls", "data_share", "data_share_nnls", "noise", "prior"]].mean()
-    return pairs.assign(noise=pairs["noise"] / scans.size()).reset_index()
+    keys = ["fit", "fit_nnls", "region"]
+    # The variance of a mean of means.
+    runs = both.groupby([*keys, SUBJECT, SESSION])[SESSION].transform("size")
+    both["noise"] /= runs * both.groupby([*keys, SUBJECT])[SESSION].transform("nunique")
+    columns = ["mean", "mean_nnls", "data_share", "data_share_nnls", "noise", "prior"]
+    return _by_subject(both, keys, columns).reset_index()
 
 
 def separate_regions(table: pd.DataFrame) -> pd.DataFrame:
@@ -65,6 +75,7 @@ def separate_regions(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def agreement(pairs: pd.DataFrame) -> pd.DataFrame:
+    """Bland and Altman's figures for the rows of `paired_mwf`, pooled and by region."""
     pooled = pd.concat([separate_regions(pairs).assign(region=ALL_REGIONS), pairs])
     keys, rows = ["fit", "fit_nnls", "region"], []
     for key, own in pooled.groupby(keys, sort=False):
@@ -96,7 +107,12 @@ def comparable(regions: pd.DataFrame) -> pd.DataFrame:
 
 
 def repeatability(scans: pd.DataFrame, across_sessions: bool) -> pd.DataFrame:
-    """By `measure`, a column of `scans`: between a subject's scans, or only those of one visit."""
+    """By `measure`, a column of `scans`: between the runs of a session, or between sessions.
+
+    Of each session only the first scan then counts, since its runs agree better than sessions do.
+    """
+    if across_sessions:
+        scans = scans.groupby([SUBJECT, SESSION]).first()
     alike = scans.groupby([SUBJECT] if across_sessions else [SUBJECT, SESSION])
     counts, means, variances = (
         each.to_numpy() for each in (alike.count(), alike.mean(), alike.var())
@@ -104,7 +120,7 @@ def repeatability(scans: pd.DataFrame, across_sessions: bool) -> pd.DataFrame:
     rows = [
         {"measure": measure}
         | statistics.repeatability(counts[sets, at], means[sets, at], variances[sets, at])._asdict()
-        | {"repeats": "sessions and runs" if across_sessions else "runs"}
+        | {"repeats": "sessions" if across_sessions else "runs"}
         for at, measure in enumerate(scans.columns)
         if (sets := counts[:, at] > 1).any()
     ]

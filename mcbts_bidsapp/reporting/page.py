@@ -5,16 +5,18 @@ import io
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import Environment, FileSystemBytecodeCache, PackageLoader, StrictUndefined
 from matplotlib import style
 from matplotlib.figure import Figure
 
 from .. import __version__
+from ..caches import cache_root, is_writable
 from ..formats.atomic import write_text
-from .labels import number, readable
+from .labels import number, with_proper_names
 
 # Users' labels are text, never mathtext.
 _STYLE: Any = {
@@ -27,16 +29,23 @@ _STYLE: Any = {
     "legend.frameon": False,
 }
 
-_TEMPLATES = Environment(
-    loader=PackageLoader("mcbts_bidsapp.reporting"),
-    autoescape=True,
-    undefined=StrictUndefined,
-    trim_blocks=True,
-    lstrip_blocks=True,
-)
 
-
-_TEMPLATES.filters |= {"number": number, "readable": readable}
+@cache
+def _templates() -> Environment:
+    """Compiling the templates takes longer than filling them, so their code is kept."""
+    folder = (root := cache_root()) and root / "templates"
+    environment = Environment(
+        loader=PackageLoader("mcbts_bidsapp.reporting"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        bytecode_cache=FileSystemBytecodeCache(str(folder))
+        if folder and is_writable(folder)
+        else None,
+    )
+    environment.filters |= {"number": number, "proper": with_proper_names}
+    return environment
 
 
 @contextmanager
@@ -50,13 +59,15 @@ def drawing() -> Iterator[None]:
 def embed(figure: Figure, dpi: int = 110) -> str:
     """The figure as a data URI, for the `figure` macro of macros.html."""
     picture = io.BytesIO()
-    figure.savefig(picture, format="png", dpi=dpi)
+    figure.savefig(picture, format="png", dpi=dpi, pil_kwargs={"compress_level": 3})
     return png_uri(picture.getvalue())
 
 
 def png_uri(content: bytes) -> str:
+    """A PNG file's content as a data URI."""
     return "data:image/png;base64," + base64.b64encode(content).decode()
 
 
 def write_page(path: Path, template: str, **context: Any) -> None:
-    write_text(path, _TEMPLATES.get_template(template).render(version=__version__, **context))
+    """Fill one of templates/, and write it atomically."""
+    write_text(path, _templates().get_template(template).render(version=__version__, **context))

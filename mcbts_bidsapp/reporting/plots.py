@@ -13,14 +13,24 @@ _ACROSS = 4
 
 
 def panels(count: int, height: float = 2.4, across: int = _ACROSS) -> tuple[Figure, list[Axes]]:
+    """A figure of `count` axes, `across` to a row of `height` inches."""
     rows, columns = -(-count // across), min(count, across)
     figure = Figure(figsize=(11 * max(columns, 2) / across, height * rows + 0.4))
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
+def fixed_layout(
+    width: float, height: float, left: float = 0.65, bottom: float = 0.5, right: float = 0.1
+) -> Figure:
+    """A figure with these margins, in inches. An automatic layout would draw it twice."""
+    figure = Figure(figsize=(width, height), layout="none")
+    figure.subplots_adjust(left / width, bottom / height, 1 - right / width, 1 - 0.3 / height, 0.25)
+    return figure
+
+
 def mwf_agreement(mcbts: np.ndarray, nnls: np.ndarray, mostly_prior: bool) -> Figure:
     """A scatter and a Bland-Altman plot, as densities where the points are many."""
-    figure = Figure(figsize=(8.5, 3.6))
+    figure = fixed_layout(8.5, 3.6)
     scatter, bland_altman = figure.subplots(1, 2)
     found, top = agreement(mcbts, nnls), 1.15 * max(np.percentile([mcbts, nnls], 99.5), 10)
     reach = np.nanmax(np.abs([top / 1.5, 1.15 * found.lower_limit, 1.15 * found.upper_limit]))
@@ -29,12 +39,11 @@ def mwf_agreement(mcbts: np.ndarray, nnls: np.ndarray, mostly_prior: bool) -> Fi
         (bland_altman, (mcbts + nnls) / 2, mcbts - nnls, (-reach, reach)),
     ):
         if len(x) > 2000:
-            axes.hexbin(
-                x, y, gridsize=45, extent=(0, top, *limits), cmap="Blues", mincnt=1, linewidths=0
-            )
+            axes.hist2d(x, y, bins=50, range=[(0, top), limits], cmap="Blues", cmin=1)
         else:
             axes.plot(x, y, "o", color=DATA_COLOUR, markersize=4, alpha=0.6)
         axes.set(xlim=(0, top), ylim=limits)
+        axes.locator_params(nbins=5)
     scatter.axline((0, 0), slope=1, color="0.4", linewidth=0.8)
     own = "MC BTS MWF (%)" + (", mostly prior" if mostly_prior else "")
     scatter.set(xlabel="NNLS MWF (%)", ylabel=own, title=f"r = {number(found.correlation, 2)}")

@@ -19,7 +19,9 @@ from .page import png_uri
 SIDES = ("PAS", "LRS", "LRA")
 FAILED_COLOUR = "#ff00ff"
 _PIXELS = 360  # a side
-_GREYS, _LEVELS = 64, 190  # they share a PNG's palette, which is quick to write and small
+DIMMED = 0.3  # of its brightness, a flagged voxel keeps this share
+# The greys, the colours and their dimmed copies share a PNG's palette, which is quick and small.
+_GREYS, _LEVELS = 64, 95
 
 
 @dataclass(frozen=True)
@@ -35,21 +37,25 @@ class Panel:
 
 
 @cache
-def colour_scale(name: str) -> tuple[str, ...]:
-    return tuple(to_hex(colour) for colour in getattr(cm, name)(np.linspace(0, 1, _LEVELS)))
+def colour_scale(name: str, brightness: float = 1.0) -> tuple[str, ...]:
+    """One of cmcrameri's colour maps as CSS colours, from low to high."""
+    return tuple(map(to_hex, brightness * getattr(cm, name)(np.linspace(0, 1, _LEVELS))[:, :3]))
+
+
+@cache
+def _turn(affine: bytes, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    turn = orientations.io_orientation(np.frombuffer(affine).reshape(4, 4))
+    return turn, orientations.inv_ornt_aff(turn, shape)
 
 
 def upright(volume: Volume) -> Volume:
     """A view whose axes run, as nearly as they can, to the right, the front and the top."""
-    turn = orientations.io_orientation(volume.affine)
-    return Volume(
-        orientations.apply_orientation(volume.data, turn),
-        volume.affine @ orientations.inv_ornt_aff(turn, volume.grid.shape),
-    )
+    turn, matrix = _turn(volume.affine.astype(float).tobytes(), tuple(volume.grid.shape))
+    return Volume(orientations.apply_orientation(volume.data, turn), volume.affine @ matrix)
 
 
 def greys(image: np.ndarray, levels: int = _GREYS) -> np.ndarray:
-    """Nearly on a square-root scale, which tames the receive field."""
+    """Grey levels from 0, nearly on a square-root scale, which tames the receive field."""
     known = np.nan_to_num(image, posinf=0, neginf=0)
     top = np.percentile(known, 99.5) or 1.0
     return np.asarray(np.rint((levels - 1) * np.clip(known / top, 0, 1) ** 0.6), np.uint8)
@@ -57,6 +63,8 @@ def greys(image: np.ndarray, levels: int = _GREYS) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Slice:
+    """One plane of the upright volume, cropped to a box."""
+
     axis: int
     index: int
     box: tuple[slice, ...]
@@ -95,15 +103,22 @@ class Slice:
         entry: Map,
         limits: tuple[float, float],
         anatomy: Volume | None = None,
+        flagged: Volume | None = None,
     ) -> Panel:
-        """Voxels that failed are magenta, and those not shown are black or dim anatomy."""
+        """A map in its colours, dimmed where it is `flagged` and magenta where its fit failed.
+
+        What is not `shown` is black, or dim `anatomy`.
+        """
         values, colours = self.of(volume), colour_scale(entry.colour_map)
         share = np.clip((values - limits[0]) / (limits[1] - limits[0]), 0, 1)
-        paint = np.where(np.isnan(share), _LEVELS, np.rint(share * (_LEVELS - 1)))
+        paint = np.rint(share * (_LEVELS - 1)) + _LEVELS * (self.of(flagged) if flagged else 0)
+        paint = np.where(self.of(shown), np.nan_to_num(paint, nan=2 * _LEVELS), -1)
         ground = greys(self.of(anatomy), _GREYS // 2) if anatomy else np.zeros(values.shape)
-        panel = self.panel(ground, np.where(self.of(shown), paint, -1), (*colours, FAILED_COLOUR))
+        panel = self.panel(
+            ground, paint, (*colours, *colour_scale(entry.colour_map, DIMMED), FAILED_COLOUR)
+        )
         title = f"{entry.title} ({entry.short_unit})"
-        return replace(panel, title=title, colours=colours[::21], limits=limits)
+        return replace(panel, title=title, colours=(*colours[:-1:12], colours[-1]), limits=limits)
 
     def _enlarged(self, plane: np.ndarray) -> np.ndarray:
         """To its true proportions, in the middle of a square."""
@@ -132,6 +147,7 @@ class Slicer:
 
     @cached_property
     def box(self) -> tuple[slice, ...]:
+        """The mask's extent in the upright volume, with a margin."""
         return bounding_box(upright(self.mask).data, margin=max(self.mask.grid.shape) // 16)
 
     @cached_property
@@ -141,6 +157,7 @@ class Slicer:
         return [np.count_nonzero(inside, axis=others) for others in ((1, 2), (0, 2), (0, 1))]
 
     def at(self, axis: int, quantile: float = 0.5) -> Slice:
+        """The slice across an axis that has this share of the focus below it."""
         totals = self._counts[axis].cumsum()
         width, height = np.delete(upright(self.mask).grid.voxel_size, axis)
         index = int(np.searchsorted(totals, quantile * totals[-1]))
@@ -153,6 +170,7 @@ class Slicer:
 
     @property
     def main(self) -> Slice:
+        """The one slice in which a map is shown."""
         return self.at(self.slab_axis(), 0.55)
 
     def close_up(self) -> Slice:

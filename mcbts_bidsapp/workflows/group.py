@@ -10,21 +10,23 @@ import pandas as pd
 from ..errors import DataError, NothingSelectedError
 from ..formats.tables import write_table
 from ..group.analysis import analyse
-from ..group.cautions import cautions
 from ..group.columns import DESCRIPTIONS
 from ..group.mean_maps import write_mean_maps
 from ..group.quality import quality_table
 from ..group.study import Study, gather_study, visit_of
+from ..group.warnings import absences, study_warnings
 from ..inputs.participants import read_traits
 from ..outputs.derivatives.folder import task_lock
-from ..progress import stage
-from ..reporting.group.report import Request, write_group_report
+from ..progress import WarningList, listening, stage
+from ..reporting.group.report import write_group_report
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class GroupSettings:
+    """The options of the group level."""
+
     bids_dir: Path
     output_dir: Path
     subjects: tuple[str, ...] = ()
@@ -33,38 +35,43 @@ class GroupSettings:
     threads: int = 1
     dry_run: bool = False
     covariates: tuple[str, ...] = ()
-    sessions_are: str | None = None  # "visits" or "repeats"; None lets the data decide
+    sessions_are: str | None = None  # "visits" or "repeats"
+    session_order: tuple[str, ...] = ()
     pooled: tuple[str, ...] = ()  # the differences between fits to overlook
 
 
 def run_group(settings: GroupSettings) -> None:
+    """Write group/ and group.html from the finished subjects."""
     output_dir, study = settings.output_dir, _gather(settings)
     visits = list(dict.fromkeys(map(visit_of, study.scan_sets)))
-    traits = read_traits(settings.bids_dir, visits, settings.group_by, settings.covariates)
+    with listening(about_tables := WarningList()):
+        traits = read_traits(settings.bids_dir, visits, settings.group_by, settings.covariates)
     with stage("Group statistics"):
         quality = quality_table(study)
-        analysis = analyse(
-            study.regions, quality, traits, study.sensitivities(), settings.sessions_are
-        )
-    warnings = [*study.warnings, *cautions(analysis, settings.group_by)]
-    for message in warnings:
+        sessions = settings.sessions_are, settings.session_order
+        analysis = analyse(study.regions, quality, traits, study.sensitivities(), *sessions)
+    found = [*study.warnings, *study_warnings(analysis, settings.group_by)]
+    for message in found:
         log.warning(message)
-    if analysis.sessions_are and not settings.sessions_are:
-        log.info("The sessions are taken for %s; see --sessions-are", analysis.sessions_are)
+    warnings = [*about_tables.messages, *found]
     if settings.dry_run:
         print("Would report on:", ", ".join(each.entities.prefix for each in study.scan_sets))
         return
 
-    made = {"regions": study.regions, "quality": quality} | analysis.tables
-    if len(depth := study.depth_table()):
-        made["depth"] = depth
+    made = {"regions": study.regions, "quality": quality, "depth": study.depth_table()}
+    made["left_out"] = pd.concat([study.absences(), absences(analysis, settings.group_by)])
+    made = {name: table for name, table in made.items() if len(table)} | analysis.tables
     folder, report = output_dir / "group", output_dir / "group.html"
     with task_lock(output_dir, "group"):
         _remove_earlier(folder, report)
         with stage("Writing the tables"):
             _write_tables(folder, made, settings.group_by)
         with stage("Mean maps"):
-            apart = analysis.visits.dropna().to_dict() if analysis.sessions_are == "visits" else {}
+            apart = (
+                {}
+                if analysis.sessions_are == "repeats"
+                else analysis.visits.names.dropna().to_dict()
+            )
             mean_maps = write_mean_maps(study, apart, folder, settings.threads)
         if study.has_changed():
             _remove_earlier(folder, report)
@@ -72,22 +79,16 @@ def run_group(settings: GroupSettings) -> None:
                 f"{output_dir}: a subject was refitted meanwhile. Run the group level again."
             )
         with stage("Drawing the report"):
-            request = _request(settings)
-            write_group_report(report, study, analysis, made, mean_maps, request, warnings)
+            asked = settings.group_by, _selection(settings)
+            write_group_report(report, study, analysis, made, mean_maps, *asked, warnings)
     log.info("The group report is %s", report)
 
 
 def _gather(settings: GroupSettings) -> Study:
     output_dir = settings.output_dir
     with stage("Reading the subjects' tables"):
-        # In one thread: the files are so many and so small that threads only fight for the GIL.
-        study = gather_study(
-            settings.bids_dir,
-            output_dir,
-            settings.subjects,
-            settings.sessions,
-            settings.pooled,
-        )
+        selected = settings.subjects, settings.sessions
+        study = gather_study(settings.bids_dir, output_dir, *selected, settings.pooled)
     for subject, reason in study.left_out.items():
         log.warning("%s is left out, %s", subject, reason)
     if not study.scan_sets:
@@ -97,14 +98,14 @@ def _gather(settings: GroupSettings) -> Study:
     return study
 
 
-def _request(settings: GroupSettings) -> Request:
+def _selection(settings: GroupSettings) -> dict[str, str]:
     selection = {
         "Subjects selected": ", ".join(settings.subjects) or "all",
         "Sessions selected": ", ".join(settings.sessions) or "all",
     }
     if settings.pooled:
         selection["Pooled despite differences in"] = ", ".join(settings.pooled)
-    return Request(settings.group_by, selection, settings.sessions_are)
+    return selection
 
 
 def _write_tables(folder: Path, made: dict[str, pd.DataFrame], group_by: str | None) -> None:

@@ -22,6 +22,7 @@ LEVELS = {
     "mwf_nnls": (10.0, np.nan),
 }
 IDENTIFIERS = ["participant_id", "session_id", "acq", "run"]
+_QUALITY = ["motion", "ghosts", "signals", "slice_profile"]
 _REGIONAL_TABLE = "seg-regions_stats.tsv"
 
 
@@ -85,7 +86,9 @@ def analysed(folder, rows, group_by=None, covariates=(), of_sessions=(), sensiti
     visits = scans[IDENTIFIERS[:2]].fillna("").drop_duplicates().itertuples(index=False, name=None)
     traits = read_traits(folder, list(visits), group_by, covariates)
     regions = rows.filter([*IDENTIFIERS, "fit", "segmentation", *STATISTICS_COLUMNS])
-    return analyse(regions, scans[[*IDENTIFIERS, "motion"]], traits, sensitivity or {}, **more)
+    return analyse(
+        regions, scans.filter([*IDENTIFIERS, *_QUALITY]), traits, sensitivity or {}, **more
+    )
 
 
 def write_results(output, rows, **copying):

@@ -77,3 +77,32 @@ def test_the_assumed_change_that_would_explain_mwf(tmp_path):
     assert (found["t2star_fast"], found["t1_fast"]) == pytest.approx((25, -36))
     assert np.isnan([found["t1_restricted"], found["exchange_slow_fast"]]).all()
     assert "assumptions" not in analysed(tmp_path, rows, "group").tables
+
+
+def test_ghosts_are_a_confound_of_every_region(tmp_path):
+    rows = steady(cohort(12))
+    rows["ghosts"] = (rows["group"] == "patient") + rows["age"] / 200
+    table = analysed(tmp_path, rows, "group").tables["differences"]
+    assert set(table.query("parameter != 'b1'")["confounds"]) == {"ghost level"}
+
+
+def test_those_fitted_on_magnitudes_stay_in_and_that_is_held(tmp_path):
+    rows = steady(cohort(30))
+    is_rough = (rows["group"] == "patient") & (rows["age"] > 35)
+    rows["signals"] = np.where(is_rough, "magnitude", "complex")
+    plant(rows, "signals == 'magnitude' and parameter == 'f_restricted'", 0.8)
+    table, own = analysed(tmp_path, rows, "group").tables["differences"], of_one_measure(rows)
+    found = row(table)
+    held = least_squares(own["mean"], own["group"] == "patient", own["signals"] == "complex")[3]
+    assert (found["n_2"], found["confounds"]) == (15, "use of phase")
+    assert found["p"] < 0.001 < 0.05 < held == pytest.approx(found["p_with_confounds"])
+    assert pd.isna(row(table, parameter="mwf_nnls")["confounds"])
+
+
+def test_a_change_of_handling_in_everyone_is_a_confound_of_their_change(tmp_path):
+    rows = steady(cohort(8, sessions=(1, 2)))
+    rows["signals"] = rows["session_id"].map({"ses-1": "complex", "ses-2": "magnitude"})
+    found = row(analysed(tmp_path, plant(rows, "signals == 'magnitude'", 0.9)).tables["changes"])
+    assert "use of phase" in found["confounds"]
+    assert found["p"] < 0.001
+    assert np.isnan(found["p_with_confounds"])

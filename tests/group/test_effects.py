@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from mcbts_bidsapp.group.cautions import cautions
 from mcbts_bidsapp.group.effects import UNEQUAL_SPREAD, UNVARYING
+from mcbts_bidsapp.group.warnings import absences, study_warnings
 from tests.group.studies import (
     analysed,
     cohort,
@@ -143,7 +143,7 @@ def test_a_covariate_that_cannot_be_adjusted_for(tmp_path, site, message, is_tes
     analysis = analysed(tmp_path, rows, "group", ["age", "site"])
     found = row(analysis.tables["differences"])
     assert message in found["note"]
-    assert message in " ".join(cautions(analysis, "group"))
+    assert message in " ".join(study_warnings(analysis, "group"))
     if is_tested:
         expected = least_squares(rows["mean"], rows["group"] == "patient", rows["age"])
         assert inference(found, "difference") == pytest.approx(expected)
@@ -165,7 +165,7 @@ def test_a_covariate_that_cannot_be_adjusted_for(tmp_path, site, message, is_tes
 def test_too_few_subjects_have_no_p_value(tmp_path, count, group_by, covariates, message):
     rows = simulate(cohort(count).assign(weight=[70, 82, 91, 64][:count]), ["genu"], ONE)
     analysis = analysed(tmp_path, rows, group_by, covariates)
-    assert message in " ".join(cautions(analysis, group_by))
+    assert message in " ".join(study_warnings(analysis, group_by))
     assert not any(table["p"].count() for table in analysis.tables.values() if "p" in table)
 
 
@@ -173,17 +173,19 @@ def test_missing_values_and_small_groups_are_named(tmp_path):
     people = cohort(11)
     people.loc[1, "group"], people.loc[[3, 4], "age"] = None, np.nan
     analysis = analysed(tmp_path, simulate(people), "group", ["age"])
-    said = " ".join(cautions(analysis, "group"))
+    said = " ".join(study_warnings(analysis, "group"))
     assert "no group for sub-02," in said
     assert "no age for sub-04, sub-05," in said
     assert "(patient has 3)" in said
     assert row(analysis.tables["summary"])["n"] == 11
 
 
-def test_a_sound_study_gets_no_caution(tmp_path):
+def test_a_sound_study_gets_no_warning(tmp_path):
     rows = simulate(cohort(12, sessions=(1, 2)))
-    assert not cautions(analysed(tmp_path, rows, "group", ["age", "sex"]), "group")
-    assert "without --group-by" in cautions(analysed(tmp_path, rows, None, ["age"]), None)[0]
+    assert not study_warnings(
+        analysed(tmp_path, rows, "group", ["age", "sex"], sessions_are="visits"), "group"
+    )
+    assert "without --group-by" in study_warnings(analysed(tmp_path, rows, None, ["age"]), None)[0]
 
 
 @pytest.mark.parametrize("covariates", [[], ["age"]])
@@ -208,3 +210,22 @@ def test_a_signed_quantity_has_no_percentage(tmp_path):
     rows = simulate(cohort(10, runs=("1", "2")), ["genu"], ONE)
     made = analysed(tmp_path, rows.assign(mean=rows["mean"] - 12), "group").tables
     assert np.isnan([row(made["differences"])["percent"], row(made["repeatability"])["cov"]]).all()
+
+
+def test_whoever_lacks_a_value_is_named(tmp_path):
+    rows = simulate(cohort(12), ["genu", "cortex", "lesion"])
+    rows = rows.query("not (region == 'lesion' and group == 'control')")
+    rows = rows.query("not (participant_id == 'sub-01' and parameter == 'mwf_nnls')")
+    rows = rows.query("not (participant_id == 'sub-02' and region == 'genu' and unit == 's')")
+    plant(
+        rows,
+        "participant_id == 'sub-03' and region == 'cortex' and parameter != 'mwf_nnls'",
+        np.nan,
+    )
+    analysis = analysed(tmp_path, rows, "group")
+    assert absences(analysis, "group").set_index("name")["lacks"].to_dict() == {
+        "sub-01": "all spin-echo maps",
+        "sub-02": "t1_fast in genu, t1_slow in genu",
+        "sub-03": "cortex",
+    }
+    assert "voxel for sub-02, sub-03, so" in " ".join(study_warnings(analysis, "group"))

@@ -57,3 +57,8 @@ def test_outliers_need_five_values_and_a_difference_that_matters():
     values = np.array([1.0, 1.001, 1.002, 1.0, 1.02, 3.0, np.nan])
     assert group.outliers(values, 0.1).nonzero()[0].tolist() == [5]
     assert not group.outliers(values[2:], 0.1).any()
+
+
+def test_an_outlier_lies_beyond_three_and_a_half_robust_sds():
+    values = np.array([*stats.norm.ppf(np.linspace(0.001, 0.999, 999)), -3.4, 3.6])
+    assert group.outliers(values, 0).nonzero()[0].tolist() == [1000]

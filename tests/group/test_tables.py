@@ -67,3 +67,9 @@ def test_results_without_errors_are_read_whole(tmp_path):
     assert old["summary"]["mean"].equals(new["summary"]["mean"])
     assert old["summary"][["se_noise", "n_flagged", "flagged_percent"]].isna().all(axis=None)
     assert old["agreement"][["se_bias", "within_errors"]].isna().all(axis=None)
+
+
+def test_m0_is_described_and_never_compared(tmp_path):
+    rows = simulate(cohort(6), levels={"m0": (900, 1), "mwf": (11, 0.8)})
+    made = analysed(tmp_path, rows, "group").tables
+    assert set(made["summary"]["parameter"]) - set(made["differences"]["parameter"]) == {"m0"}

@@ -10,7 +10,7 @@ import pytest
 from mcbts_bidsapp.outputs.provenance import digests
 from mcbts_bidsapp.workflows import participant
 from tests.helpers import save
-from tests.outputs.tools import SCAN_SETS, edit_image, edit_json, reseal
+from tests.outputs.tools import SCAN_SETS, edit_image, edit_json, reseal, visible
 
 LAST = SCAN_SETS[-1]
 
@@ -124,3 +124,15 @@ def test_a_file_is_read_again_only_if_its_status_has_changed(study, monkeypatch)
     assert (study.left_out(), read) == ({}, [])
     rewrite("stats.tsv", lambda data: data.replace(b"\t2", b"\t3"))(study)
     assert (study.left_out(), len(read)) == ({LAST: "damaged"}, 1)
+
+
+def test_a_run_that_skips_a_result_notes_where_its_masks_have_gone(study):
+    image = nib.load(study.raw("sub-02*MPM.nii")[0])
+    name = "sub-02/ses-1/anat/sub-02_ses-1_desc-brain_mask.nii.gz"
+    save(study.root / "own" / name, np.ones(image.shape, np.uint8), image.affine)
+    study.run("--participant-label", "02", "--derivatives", study.root / "own")
+    before, moved = visible(study.out), (study.root / "own").rename(study.root / "moved")
+    study.run("--participant-label", "02", "--derivatives", moved)
+    assert visible(study.out) == before
+    (moved / name).unlink()
+    assert study.left_out() == {LAST: "stale"}

@@ -1,5 +1,6 @@
 """What changes a result: the fingerprint and the protocol groups, with the real fit."""
 
+import json
 import shutil
 from dataclasses import dataclass, fields, replace
 
@@ -21,7 +22,7 @@ from mcbts_bidsapp.outputs.provenance.fingerprint import (
 )
 from mcbts_bidsapp.workflows.settings import Settings
 from tests.helpers import save
-from tests.outputs.tools import edit_json
+from tests.outputs.tools import edit_json, reseal
 
 pytestmark = pytest.mark.usefixtures("module_without_reports")
 SECOND = ("--participant-label", "02")
@@ -106,10 +107,54 @@ def test_the_command_line_pools_and_the_report_says_so(control, tmp_path):
         study.gather(pooled=["Gain"])
 
 
+def edit_record(study, subject, change):
+    record = json.loads((path := study.result(f"sub-{subject}*report.json")).read_text())
+    change(record)
+    path.write_text(json.dumps(record))
+    reseal(study.out, subject)
+
+
+def test_a_lost_echo_or_a_guessed_profile_splits_no_group_but_the_field_does(study):
+    def with_ratio(ratio, *assumed, echoes=32):
+        def change(record):
+            record["SpinEcho"] |= {"Assumed": assumed, "EchoNumbers": list(range(1, echoes + 1))}
+            record["SpinEcho"]["Settings"]["SliceProfile"] = {"RefocusingSliceRatio": ratio}
+
+        return change
+
+    edit_record(study, "01", with_ratio(1.5))
+    edit_record(study, "02", with_ratio(3, "RefocusingSliceRatio", echoes=31))
+    assert [own.apart for own in study.gather().groups.values()] == [[], []]
+    edit_record(study, "02", with_ratio(3))
+    edit_record(study, "02", lambda record: record["MCBTS"].update(FieldStrength=1.5))
+    apart = [own.apart for own in study.gather().groups.values()]
+    assert apart == [["FieldStrength"], ["SliceProfile"]]
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        (lambda own: own["MCBTS"]["Settings"].update(Signals="complex"), "use of phase"),
+        (lambda own: own["MCBTS"]["Settings"].update(Ringing="filtered"), "Gibbs ringing"),
+        (lambda own: own["Mask"].update(FromT1w=True), "method of masking"),
+    ],
+)
+def test_what_the_data_decided_splits_no_group(study, change, named):
+    edit_record(study, "02", change)
+    found = study.gather()
+    assert set(found.regions["fit"]) == {"A"}
+    (warning,) = found.warnings
+    assert named in warning
+    assert "for sub-02_ses-1. They stay in" in warning
+
+
 def test_rounding_neither_splits_a_group_nor_lets_it_drift():
     amplitudes = [{5.93}, {5.93}, {5.93, 5.94}, {6.03}, {6.13}, {6.23}]
     fits = {str(n): {"Revision": 2, "RMS": each} for n, each in enumerate(amplitudes)}
     assert "".join(sorted(sort_into_groups(fits, ()).letters.values())) == "AAAABB"
+    sizes = {"thin": [1.1, 1.1, 2.2], "thick": [1.1, 2.2, 2.2], "rounded": [1.1, 2.19, 2.2]}
+    groups = sort_into_groups({n: {"Revision": 2, "VoxelSize": sizes[n]} for n in sizes}, ())
+    assert groups.letters == {"thick": "A", "rounded": "A", "thin": "B"}
     chosen = {str(gain): {"Revision": 2, "SeriesGain": gain} for gain in (0.015, 0.0151)}
     assert sort_into_groups(chosen, ()).apart == ["SeriesGain"]
 

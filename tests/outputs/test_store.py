@@ -1,6 +1,7 @@
 """What is refitted, what stays, and what is removed."""
 
 import errno
+import re
 import shutil
 from pathlib import Path
 
@@ -242,3 +243,17 @@ def test_a_move_that_fails_is_not_mixed_into_the_next_scan_set(study, fits, monk
     assert sorted(refitted(fits)) == SCAN_SETS
     assert all("ses-2" in name for name in Manifest(study.out, "01").entries["sub-*_ses-2"].files)
     assert visible(study.out) == {k: data for fit in fits.made for k, data in fit.files.items()}
+
+
+def test_a_filter_cannot_have_other_images_replace_a_result(study, caplog):
+    for path in study.raw("sub-01_ses-2"):
+        shutil.copy(path, path.with_name(path.name.replace("acq-bts", "acq-two")))
+        shutil.copy(path, path.with_name(re.sub(r"acq-bts(neg)?", r"acq-two\1_rec-new", path.name)))
+    options = ("--participant-label", "01", "--session-label", "2")
+    second = {"acquisition": ["two", "twoneg"], "reconstruction": None}
+    assert study.run(*options, mcbts=second) == 0
+    before = visible(study.out)
+    third = {"reconstruction": "new"}
+    assert study.run(*options, mcbts=third) == 65
+    assert "would replace those of sub-01_ses-2_acq-two" in caplog.text
+    assert visible(study.out) == before

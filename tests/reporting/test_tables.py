@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from mcbts_bidsapp.reporting.labels import readable, with_proper_names
 from mcbts_bidsapp.reporting.subject.comparison import error_tables, region_tables
 
 
@@ -24,7 +25,7 @@ def test_sides_follow_their_region_and_a_name_without_a_whole_stays():
         ("Caudate, left", True, False),
         ("Caudate, right", True, False),
         ("Cortex", False, True),
-        ("hip_left", False, False),
+        ("Hip, left", False, False),
     ]
 
 
@@ -64,3 +65,13 @@ def test_results_without_errors_have_no_table_of_them():
     old = statistics("genu").drop(columns=["se_noise", "se_prior", "n_flagged"])
     assert error_tables(old, ()) == []
     assert region_tables(old)[0].rows[0].count == 90
+
+
+def test_regions_have_their_proper_names():
+    names = ("thalamus_right", "medial_tibial_plateau_deep", "csf", "Left-Caudate", "roi_2")
+    proper = ["Thalamus, right", "Medial tibial plateau, deep", "CSF", "Left-Caudate", "ROI 2"]
+    assert list(map(readable, names)) == proper
+    said = with_proper_names("frontal_wm_left (20 %) and white_matter, in a/b_left and c_left.nii.")
+    assert (
+        said == "left frontal white matter (20 %) and all white matter, in a/b_left and c_left.nii."
+    )

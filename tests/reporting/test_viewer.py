@@ -10,6 +10,7 @@ from nibabel import orientations
 
 from mcbts_bidsapp.outputs.derivatives.maps import THREE_POOL_MAPS
 from mcbts_bidsapp.outputs.derivatives.names import RECORD
+from mcbts_bidsapp.reporting.slices import DIMMED
 from mcbts_bidsapp.reporting.subject import report as subject
 from mcbts_bidsapp.reporting.subject.pictures import Pictures
 from mcbts_bidsapp.reporting.subject.viewer import viewer_content
@@ -83,7 +84,8 @@ def millimetres(found):
 
 def is_bright(picture):
     """The top of MWF's colour scale is pink, unlike its foot, the cross hair and magenta."""
-    return (picture[..., 0] > 240) & (picture[..., 1] > 150) & (picture[..., 1] < 215)
+    red, green = picture[..., 0], picture[..., 1]
+    return (red > 240) & (red < 260) & (green > 150) & (green < 215)
 
 
 @pytest.mark.parametrize("storage", ["RAS", "LPS", "PIL"])
@@ -96,6 +98,9 @@ def test_a_click_reads_the_voxel_and_left_is_left(view, results, storage):
     assert "L 33.0, A 27.5, S 3.8 mm" in readout
     mwf = nib.load(results.map_path(THREE_POOL_MAPS["mwf"])).get_fdata()
     assert "voxel {} {} {} ".format(*np.argwhere(mwf > 20)[0]) in readout
+    assert not is_bright(axial(page)).any()  # it is flagged, and so dimmed
+    assert millimetres(is_bright(axial(page) / DIMMED)) == pytest.approx((x, y), abs=0.5)
+    page.uncheck("[name=dim]")
     assert millimetres(is_bright(axial(page))) == pytest.approx((x, y), abs=0.5)
     assert "23.4" in click(page, "coronal", x, z)
     assert "23.4" in click(page, "sagittal", y, z)
@@ -103,7 +108,8 @@ def test_a_click_reads_the_voxel_and_left_is_left(view, results, storage):
 
     fixed = page.locator(".slice:has(img[alt='MWF (%)'])")
     picture = pixels(fixed.locator("img").get_attribute("src"))
-    assert millimetres(is_bright(picture)) == pytest.approx((x, y), abs=0.5)
+    assert not is_bright(picture).any()
+    assert millimetres(is_bright(picture / DIMMED)) == pytest.approx((x, y), abs=0.5)
     planes = {"LR": [".axial", ".coronal"], "PA": [".sagittal"]}
     labelled = [(sides, page.locator(name)) for sides in planes for name in planes[sides]]
     for sides, plane in [*labelled, ("LR", fixed)]:

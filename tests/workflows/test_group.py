@@ -78,7 +78,7 @@ def study(tmp_path_factory, rows):
     edit_record(outlying, lambda record: record["MCBTS"]["Quality"].update(Residual=1.6))
     reseal(root / "out", "05")
     write_people(root / "bids", rows)
-    options = ["--group-by", "group", "--covariates", "age"]
+    options = ["--group-by", "group", "--covariates", "age", "--sessions-are", "visits"]
     assert mcbts(root / "bids", root / "out", "group", *options) == 0
     return root
 
@@ -103,7 +103,7 @@ def test_the_planted_change_reaches_the_tables(study, rows):
 
 def test_every_column_is_described_and_the_released_ones_stay(study):
     paths = list(study.glob("out/group/*.tsv"))
-    assert len(paths) == 12
+    assert len(paths) == 13
     for path in paths:
         assert list(json.loads(path.with_suffix(".json").read_text())) == list(pd.read_table(path))
     released = (
@@ -137,9 +137,9 @@ def test_the_report(browse, study):
     page = browse(study / "out/group.html")
     assert page.locator("h2").first.inner_text() == "Differences in change between the groups"
     assert page.locator("#differences-table, #repeatability-table").count() == 0
-    assert "since the values changed" in page.inner_text("#repeatability + p")
+    assert "only runs within a session" in page.inner_text("#repeatability + p")
     assert f"Group 2: {PATIENTS}" in page.inner_text("#change_differences-shared")
-    assert column(page, "changes", "Group")[0] == PATIENTS
+    assert column(page, "changes", "Group")[:3] == ["all subjects", "-control", PATIENTS]
     assert "8 of 20 tests" in page.inner_text("#findings")
     assert "region size" in column(page, "change_differences", "Might come from")
     strongest = table(study, "assumptions").sort_values("p")["t2star_fast"].iloc[0]
@@ -148,7 +148,7 @@ def test_the_report(browse, study):
     assert column(page, "summary", "Flagged voxels")[0] == "100"
     model = page.inner_text("#model")
     assert "regional mean ~ group + age" in model
-    assert "lack of age\tsub-09" in model
+    assert "sub-09\tage" in page.inner_text("#left-out-table")
     assert "ordinary least squares, adjusting for age" in page.inner_text("#statistics")
     assert page.locator("h2:text('Cartilage, by depth') + figure a").count() > 0
 
@@ -177,7 +177,7 @@ def test_a_slope_has_a_plot_whose_dots_lead_to_their_subjects(browse, study, row
     page = browse(output / "group.html")
     page.set_viewport_size({"width": 900, "height": 900})
     assert "Sessions selected\t1" in page.inner_text("#model")
-    picture = page.locator("#slopes ~ figure img").first
+    picture = page.locator("#slopes ~ figure .linked img").first
     picture.scroll_into_view_if_needed()
     content = base64.b64decode(picture.get_attribute("src").partition(",")[2])
     pixels, box = matplotlib.image.imread(io.BytesIO(content)), picture.bounding_box()

@@ -17,7 +17,7 @@ from mcbts_bidsapp.imaging.brain.template import coarse_template
 from mcbts_bidsapp.imaging.sampling import onto
 from mcbts_bidsapp.imaging.smoothing import weighted_mean
 from mcbts_bidsapp.imaging.volume import transformed
-from mcbts_bidsapp.reporting.subject.depth import depth_profiles
+from mcbts_bidsapp.reporting.subject.curves import depth_profiles
 from mcbts_bidsapp.studies.phantom.dataset import PhantomSettings, draw_subject, write_phantom
 from mcbts_bidsapp.studies.phantom.subject import rigid_move
 from tests.helpers import mcbts, record, save, write_scan

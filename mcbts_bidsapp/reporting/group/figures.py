@@ -1,5 +1,6 @@
 """The group report's figures. A dot is a subject, and carries their name for `linked`."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -7,26 +8,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from ...estimation.qmt.uncertainty import MOSTLY_PRIOR
 from ...formats.images import load_volume
-from ...group.analysis import Analysis
+from ...group.analysis import CONTRASTS, Analysis
 from ...group.mean_maps import GroupMap
-from ...group.outcomes import SESSION, SUBJECT, Outcome
+from ...group.outcomes import Outcome
+from ...group.statistics import SIGNIFICANT
 from ...group.tables import KEYS
-from ...imaging.brain.regions import is_subdivision, separate
-from ...inputs.participants import GROUP, NUMBER
+from ...imaging.brain.regions import separate
+from ...inputs.participants import GROUP, NUMBER, SESSION, SUBJECT
 from ...outputs.derivatives.maps import TABULATED, published
 from ...outputs.derivatives.names import MAIN_SEGMENTATION
 from .. import plots
-from ..labels import PRIOR_COLOUR, number, readable
+from ..labels import PRIOR_COLOUR, in_order, number, readable, shortened
 from ..page import embed
 from ..slices import Panel, Slicer
 
 # What the data can determine, and so what is worth a plot.
-FEATURED = ("mwf", "f_restricted", "t1_slow", "t2star_slow", "mwf_nnls", "t2_nnls", "twopool_t1")
+FEATURED = ("f_restricted", "mwf", "t1_slow", "t2star_slow", "twopool_t1", "mwf_nnls", "t2_nnls")
+_CONTRAST_COLOURS = ("#222222", "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00")
 _MOST_PLOTTED = 12
 _TARGET = 4  # pixels; of dots closer than this, only the top one can be clicked
 
@@ -45,6 +49,7 @@ def linked(figure: Figure) -> dict[str, Any]:
 
 
 def map_title(parameter: str) -> str:
+    """A map's title with its unit."""
     return f"{TABULATED[parameter].title} ({TABULATED[parameter].short_unit})"
 
 
@@ -63,6 +68,7 @@ class Palette:
         return {colour: own == colour for colour in dict.fromkeys(own)}
 
     def dots(self, axes: Axes, x: pd.Series, y: pd.Series) -> None:
+        """Draw a dot for each subject, who index both series."""
         known = (x.notna() & y.notna()).to_numpy()
         for colour, own in self.split(x.index).items():
             drawn = axes.scatter(
@@ -76,8 +82,9 @@ class Palette:
             drawn.set_urls(list(x.index[own & known]))
 
     def legend(self, figure: Figure, further: dict[str, Line2D] | None = None) -> None:
+        """Name the groups below a figure, and any `further` marks."""
         marks = [Line2D([], [], marker="o", linestyle="", color=c) for c in self.colours.values()]
-        names, further = list(map(readable, self.colours)), further or {}
+        names, further = list(map(shortened, self.colours)), further or {}
         if marks or further:
             handles = [*marks, *further.values()]
             figure.legend(handles, [*names, *further], loc="outside lower center", ncols=6)
@@ -87,45 +94,109 @@ def _jitter(subjects: pd.Index, reach: float) -> pd.Series:
     return pd.Series(np.random.default_rng(0).uniform(-reach, reach, len(subjects)), subjects)
 
 
+def _by_region(
+    rows: pd.DataFrame, regions: list[str], inches: float
+) -> tuple[Figure, dict[str, Axes]]:
+    """A panel for each map in `rows`, with a line of this height for each region."""
+    weak = rows.groupby("parameter")["data_share"].median() < MOSTLY_PRIOR
+    names = sorted((name for name in FEATURED if name in weak), key=weak.get)
+    across = 3 if len(names) in (5, 6) else 4
+    figure, grid = plots.panels(len(names), height=0.9 + inches * len(regions), across=across)
+    for index, (axes, name) in enumerate(zip(grid, names, strict=True)):
+        labelled = regions if index % across == 0 else []
+        axes.set_yticks(range(len(labelled)), [readable(region, 34) for region in labelled])
+        axes.tick_params("y", length=0)
+        axes.set(ylim=(len(regions) - 0.5, -0.5))
+        stripes = [(at - 0.5, 1) for at in range(0, len(regions), 2)]
+        bands = [[(0, y), (1, y), (1, y + size), (0, y + size)] for y, size in stripes]
+        shading = PolyCollection(
+            bands, color="0.955", zorder=0, transform=axes.get_yaxis_transform()
+        )
+        axes.add_collection(shading, autolim=False)
+        axes.locator_params("x", nbins=4)
+        title = map_title(name) + ", mostly prior" * bool(weak[name])
+        axes.set_title(title, color=PRIOR_COLOUR if weak[name] else "black", fontsize=9)
+    return figure, dict(zip(names, grid, strict=True))
+
+
 def regional_dots(analysis: Analysis, fit: str) -> Figure | None:
+    """Each subject's mean in the first whole regions of a protocol group, beside the paper's."""
     main = analysis.measures[analysis.measures["parameter"].isin(FEATURED)]
     main = main[(main["fit"] == fit) & (main["segmentation"] == MAIN_SEGMENTATION)]
-    regions = sorted(main["region"].unique(), key=is_subdivision)
-    whole = sum(not is_subdivision(region) for region in regions)
-    regions = regions[: min(whole or _MOST_PLOTTED, _MOST_PLOTTED)]
-    if not (names := [name for name in FEATURED if name in set(main["parameter"])]):
+    if main.empty:
         return None
+    regions = [name for name, is_part in in_order(main["region"]).items() if not is_part]
+    regions = regions[:_MOST_PLOTTED]
     values, palette = analysis.mean.values, Palette(analysis.mean.factors)
-    across = 3 if len(names) in (5, 6) else 4
-    figure, grid = plots.panels(len(names), height=1.1 + 0.27 * len(regions), across=across)
-    for index, (axes, name) in enumerate(zip(grid, names, strict=True)):
+    figure, grid = _by_region(main, regions, 0.27)
+    for name, axes in grid.items():
         rows = main[(main["parameter"] == name) & main["region"].isin(regions)]
         for measure, region in rows["region"].items():
             palette.dots(axes, values[measure], regions.index(region) + _jitter(values.index, 0.22))
         paper = [published(region, name)[0] for region in regions]
         axes.plot(paper, range(len(regions)), "k|", markersize=11)
-        labels = [readable(region, 28) if index % across == 0 else "" for region in regions]
-        axes.set_yticks(range(len(regions)), labels)
-        axes.set(ylim=(len(regions) - 0.5, -0.5), xlabel=map_title(name))
-        axes.grid(axis="y", color="0.93")
-        axes.set_axisbelow(True)
-        axes.locator_params("x", nbins=5)
-        if rows["data_share"].dropna().median() < MOSTLY_PRIOR:
-            axes.set_title("mostly prior", color=PRIOR_COLOUR, fontsize=9)
     mark = Line2D([], [], marker="|", linestyle="", color="k", markersize=11)
     palette.legend(figure, {"Jang et al.": mark})
     return figure
 
 
-def strongest(table: pd.DataFrame, measures: pd.DataFrame) -> list[dict[str, Any]]:
-    """For each featured map that the data determine, the row with the smallest p."""
+def effect_plots(table: pd.DataFrame, regions: Sequence[str]) -> dict[str, Figure]:
+    """Each effect with its 95 % interval, in every region: a figure for each few contrasts.
+
+    `regions` gives their order. Nothing is chosen or sorted by its size or its p value, since that
+    would make a pattern of noise. The keys tell the figures apart, if there are several.
+    """
+    table, figures = table[table["parameter"].isin(FEATURED)], {}
+    labels = table[[name for name in CONTRASTS if name in table]].to_dict("records")
+    table = table.assign(contrast=list(map(_contrast, labels)) or "")
+    for (fit, segmentation), rows in table.groupby(["fit", "segmentation"], sort=False):
+        about = [f"Protocol group {fit}."] * (table["fit"].nunique() > 1)
+        about += [f"Atlas {segmentation}."] * (segmentation != MAIN_SEGMENTATION)
+        contrasts, present = list(rows["contrast"].unique()), set(rows["region"])
+        for start in range(0, len(contrasts), len(_CONTRAST_COLOURS)):
+            some = contrasts[start : start + len(_CONTRAST_COLOURS)]
+            key = " ".join(about + ["; ".join(some) + "."] * (some != contrasts))
+            shown = list(in_order(name for name in regions if name in present))
+            figures[key] = _forest(rows[rows["contrast"].isin(some)], shown, some)
+    return figures
+
+
+def _contrast(row: dict[Any, Any]) -> str:
+    groups = row.get("group_1") and f"{row['group_2']} − {row['group_1']}"
+    visits = row.get("session_1") and f"{row['session_1']} to {row['session_2']}"
+    return ", ".join(filter(None, (groups or row.get("group"), visits or row.get(SESSION))))
+
+
+def _forest(rows: pd.DataFrame, regions: list[str], contrasts: list[str]) -> Figure:
+    estimate = next(name for name in ("difference", "slope", "change") if name in rows)
+    figure, grid = _by_region(rows, regions, 0.1 + 0.07 * max(len(contrasts), 2))
+    for name, axes in grid.items():
+        axes.axvline(0, color="0.45", linewidth=0.8)
+        for index, contrast in enumerate(contrasts):
+            own = rows[(rows["parameter"] == name) & (rows["contrast"] == contrast)]
+            offset = 0.75 * ((index + 0.5) / len(contrasts) - 0.5)
+            y, colour = own["region"].map(regions.index) + offset, _CONTRAST_COLOURS[index]
+            fills = np.where(own["p_fdr"] < SIGNIFICANT, colour, "white")
+            axes.hlines(y, own["ci_low"], own["ci_high"], colour, linewidth=1.2)
+            axes.scatter(own[estimate], y, 16, fills, edgecolors=colour, zorder=3)
+    if any(contrasts):
+        marks = [Line2D([], [], marker="o", color=colour) for colour in _CONTRAST_COLOURS]
+        names = [shortened(contrast, 60) for contrast in contrasts]
+        figure.legend(marks[: len(names)], names, loc="outside upper center", ncols=3)
+    return figure
+
+
+def in_reference_region(table: pd.DataFrame, measures: pd.DataFrame) -> list[dict[str, Any]]:
+    """The first row of each determined map in white matter, or else in the first region."""
     rows = table[table["parameter"].isin(FEATURED) & ~table["mostly_prior"]]
-    rows = rows.sort_values("p", kind="stable").drop_duplicates("parameter")
     rows = rows.merge(measures[KEYS].reset_index(), on=KEYS)
-    return sorted(rows.to_dict("records"), key=lambda row: FEATURED.index(row["parameter"]))
+    rows = rows.assign(other=rows["region"] != "white_matter")
+    rows = rows.sort_values(["fit", "other", "measure"], kind="stable").drop_duplicates("parameter")
+    return sorted(rows.to_dict("records"), key=lambda row: FEATURED.index(row["parameter"]))[:4]
 
 
 def slopes(rows: list[dict[str, Any]], outcomes: list[Outcome], column: str) -> Figure:
+    """For each row of a table of slopes: the subjects' values over `column`, and the line."""
     figure, grid = plots.panels(len(rows), height=2.6)
     palette = Palette(pd.concat(each.factors for each in outcomes).groupby(SUBJECT).first())
     for axes, row in zip(grid, rows, strict=True):
@@ -139,13 +210,14 @@ def slopes(rows: list[dict[str, Any]], outcomes: list[Outcome], column: str) -> 
         place = ", ".join(
             filter(None, (readable(row["region"], 28), " to ".join(outcome.labels.values())))
         )
-        axes.set(xlabel=readable(column), ylabel=map_title(row["parameter"]))
+        axes.set(xlabel=shortened(column), ylabel=map_title(row["parameter"]))
         axes.set_title(f"{place}\nslope {number(row['slope'])}, p = {number(row['p'], 2)}", size=9)
     palette.legend(figure)
     return figure
 
 
 def courses(rows: list[dict[str, Any]], analysis: Analysis) -> Figure:
+    """For the map and region of each row: every subject's values from visit to visit."""
     figure, grid = plots.panels(len(rows), height=2.6)
     palette, sessions = Palette(analysis.mean.factors), analysis.sessions
     for axes, row in zip(grid, rows, strict=True):
@@ -162,7 +234,7 @@ def courses(rows: list[dict[str, Any]], analysis: Analysis) -> Figure:
             axes.plot(values[own].dropna().mean(), color=colour, linewidth=2.2, zorder=3)
         for session in values:
             palette.dots(axes, pd.Series(places[:, session], values.index), values[session])
-        axes.set_xticks(values.columns, [readable(each.labels[SESSION], 14) for each in sessions])
+        axes.set_xticks(values.columns, [shortened(each.labels[SESSION], 14) for each in sessions])
         axes.set(ylabel=map_title(row["parameter"]), xlim=(-0.3, len(sessions) - 0.7))
         axes.set_title(readable(row["region"], 28), size=9)
     palette.legend(figure)
@@ -197,6 +269,7 @@ def depth_profiles(depth: pd.DataFrame, analysis: Analysis) -> Figure:
 
 
 def mean_maps(alike: list[GroupMap], folder: Path) -> list[Panel]:
+    """A slice of each of these mean maps, which lie in `folder`."""
     panels = []
     for each in alike:
         mean = load_volume(folder / f"{each.name('Mean')}.nii.gz")

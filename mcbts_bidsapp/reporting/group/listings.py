@@ -6,11 +6,11 @@ import pandas as pd
 
 from ...estimation.qmt.uncertainty import MOSTLY_PRIOR
 from ...group.analysis import CONTRASTS
-from ...group.confounds import ASSUMPTIONS, CONFOUNDS
+from ...group.confounds import ASSUMPTIONS, OF_THE_SCAN
 from ...group.statistics import SIGNIFICANT
 from ...group.tables import ALL_REGIONS
 from ...outputs.derivatives.names import MAIN_SEGMENTATION
-from ..labels import number, readable
+from ..labels import in_order, number, readable
 from .figures import FEATURED, map_title
 
 MOST_LISTED = 200
@@ -18,8 +18,8 @@ MOST_LISTED = 200
 _HEADINGS = {
     "region": "Region",
     "parameter": "Map",
-    "fit": "Fit",
-    "fit_nnls": "NNLS fit",
+    "fit": "Protocol group",
+    "fit_nnls": "NNLS protocol group",
     "table": "In",
     "session_id": "Session",
     "session_1": "From",
@@ -60,11 +60,13 @@ _HEADINGS = {
     "cov": "CoV (%)",
     "icc": "ICC",
 } | {name: f"{title} (%)" for name, title in ASSUMPTIONS.items()}
-_CONFOUNDS = CONFOUNDS | {"motion": "motion (mm)", "size": "region size (voxels)"}
+_CONFOUNDS = {"motion": "motion (mm)", "ghosts": "ghost level (%)", "size": "region size (voxels)"}
 
 
 @dataclass(frozen=True)
 class Listing:
+    """For the `listing` macro of group_macros.html."""
+
     shared: list[str]  # the sessions and groups that every row has, and so need no column
     headings: list[str]
     is_text: list[bool]
@@ -73,6 +75,7 @@ class Listing:
 
 
 def listing(table: pd.DataFrame, several_fits: bool) -> Listing:
+    """A table's first rows as text."""
     omitted, table = max(len(table) - MOST_LISTED, 0), table.head(MOST_LISTED).copy()
     weak = table.get("mostly_prior", table.get("data_share", 1) < MOSTLY_PRIOR)
     weak = pd.Series(weak, table.index, bool)
@@ -84,8 +87,7 @@ def listing(table: pd.DataFrame, several_fits: bool) -> Listing:
         table.loc[of_atlas, "region"] += " (" + table["segmentation"] + ")"
     if "parameter" in table:
         table["parameter"] = [
-            _CONFOUNDS[name] if name in ("motion", "size") else map_title(name)
-            for name in table["parameter"]
+            _CONFOUNDS.get(name) or map_title(name) for name in table["parameter"]
         ]
     table.loc[weak, "parameter" if "parameter" in table else "region"] += ", MOSTLY PRIOR"
     if "n_flagged" in table:
@@ -117,15 +119,24 @@ def _cells(table: pd.DataFrame, name: str) -> list[str]:
 
 
 def findings(table: pd.DataFrame) -> pd.DataFrame:
-    """The featured maps, and any other that differs; what is mostly prior comes last."""
+    """The main maps and any other that differs, in the figures' order, mostly prior last."""
     shown = table[table["parameter"].isin(FEATURED) | (table["p_fdr"] < SIGNIFICANT)]
-    return shown.sort_values(["mostly_prior", "p"], kind="stable")
+    orders = {"parameter": [*FEATURED, *shown["parameter"]], "region": in_order(shown["region"])}
+    ranks = {
+        key: pd.Categorical(shown[key], list(dict.fromkeys(own))) for key, own in orders.items()
+    }
+    keys = pd.DataFrame({"weak": shown["mostly_prior"]} | ranks)
+    shown = shown.loc[keys.sort_values(list(keys), kind="stable").index]
+    # Where not all rows fit on the page, a finding must not be among those that are cut.
+    is_found = shown["p_fdr"] < SIGNIFICANT
+    fits = is_found | ((~is_found).cumsum() <= MOST_LISTED - is_found.sum())
+    return pd.concat([shown[fits], shown[~fits]])
 
 
 def suspects(confounds: pd.DataFrame) -> pd.DataFrame:
-    """With motion, which is of the whole scan, only once."""
+    """The confounds that show an effect; one of the whole scan is listed only once."""
     rows = confounds[confounds["p"] < SIGNIFICANT].sort_values("p", kind="stable")
-    moved = rows["parameter"] == "motion"
+    moved = rows["parameter"].isin(OF_THE_SCAN)
     rows = rows.assign(
         region=rows["region"].mask(moved, ALL_REGIONS),
         segmentation=rows["segmentation"].mask(moved, MAIN_SEGMENTATION),
@@ -134,4 +145,5 @@ def suspects(confounds: pd.DataFrame) -> pd.DataFrame:
 
 
 def featured(table: pd.DataFrame) -> pd.DataFrame:
+    """The rows of the main maps."""
     return table[table["parameter"].isin(FEATURED)]

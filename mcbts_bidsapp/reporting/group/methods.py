@@ -5,27 +5,20 @@ from importlib.metadata import version
 import pandas as pd
 
 from ...group.analysis import Analysis
-from ...group.cautions import lacking, missed_visits
-from ...group.outcomes import SESSION
-from ...inputs.participants import GROUP, NUMBER
+from ...inputs.participants import GROUP, NUMBER, SESSION
 
 
 def describe_model(analysis: Analysis, group_by: str | None) -> dict[str, str]:
-    """By heading."""
+    """The model's terms and the study's visits, by heading."""
     traits, described = analysis.traits, {}
     if group_by:
         described["Model"] = "regional mean ~ " + " + ".join([group_by, *traits.covariates])
         columns = [(group_by, analysis.mean.factors[kind]) for kind in traits.factors]
         kinds = [_kind(*each) for each in (*columns, *analysis.mean.covariates.items())]
         described["Terms"] = "; ".join(kinds)
-        for name, values in ((group_by, traits.factors.iloc[:, 0]), *traits.covariates.items()):
-            if names := lacking(values):
-                described[f"Not compared, for lack of {name}"] = ", ".join(names)
     if analysis.sessions:
         order = ", ".join(each.labels[SESSION] for each in analysis.sessions)
-        described["Sessions"] = f"{order}: taken for {analysis.sessions_are}"
-        for session, subjects in missed_visits(analysis).items():
-            described[f"Without {session}"] = ", ".join(subjects)
+        described["Sessions"] = f"{order}: {analysis.sessions_are or 'visits or repeats'}"
     return described
 
 
@@ -39,13 +32,14 @@ def _kind(name: object, values: pd.Series) -> str:
 
 
 def describe_statistics(analysis: Analysis, group_by: str | None) -> str:
+    """A paragraph for a paper, on the tests that were made."""
     made, factors = analysis.tables, analysis.traits.factors
     covariates = ", ".join(analysis.traits.covariates)
     adjusted = f", adjusting for {covariates}" if covariates else ""
     count = len(analysis.mean.values)
     sentences = [
-        f"Regional means of {count} subject{'s' * (count > 1)} were analysed, with repeated scans "
-        "averaged so that each subject counted once."
+        f"Regional means of {count} subject{'s' * (count > 1)} were analysed, with runs averaged "
+        "and then sessions, so that each subject counted once."
     ]
     if GROUP in factors and "differences" in made:
         test = f"ordinary least squares{adjusted}" if covariates else "Welch's t test"
@@ -73,13 +67,12 @@ def describe_statistics(analysis: Analysis, group_by: str | None) -> str:
         sentences.append(
             f"Tests were two-sided (statsmodels {version('statsmodels')}). Within each table, p "
             "values were adjusted by the method of Benjamini and Hochberg over all regions and "
-            "maps, except those determined mostly by their priors. Motion, B1+, fluid share and "
-            "region size, where known, were tested by the same model as possible confounds."
+            "maps, except those determined mostly by their priors. Motion, ghost level, B1+, fluid "
+            "share and region size, where known, were tested alike as possible confounds."
         )
     if "repeatability" in made:
         repeats = made["repeatability"]["repeats"].iloc[0]
         sentences.append(
-            f"Repeatability across {repeats} is given as the within-subject coefficient of "
-            "variation and ICC(1,1)."
+            f"The within-subject coefficient of variation and ICC(1,1) are across {repeats}."
         )
     return " ".join(sentences)

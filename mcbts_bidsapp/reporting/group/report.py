@@ -1,7 +1,6 @@
 """The study's report."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -16,31 +15,15 @@ from ...group.study import Study
 from ...group.tables import separate_regions
 from ...inputs.bids.records import grouped
 from .. import plots
-from ..page import drawing, write_page
+from ..page import drawing, embed, write_page
 from ..subject.comparison import region_tables
 from ..subject.methods import describe_methods
 from . import figures, listings
 from .methods import describe_model, describe_statistics
 
 # In the order shown. Changes lead, since a mean over visits dilutes them.
-_EFFECTS = (
-    "change_differences",
-    "change_slopes",
-    "changes",
-    "differences",
-    "slopes",
-    "session_differences",
-    "session_slopes",
-)
-
-
-@dataclass(frozen=True)
-class Request:
-    """What the user asked for."""
-
-    group_by: str | None
-    selection: dict[str, str]  # by heading
-    sessions_are: str | None
+_OF_CHANGES = ("change_differences", "change_slopes", "changes")
+_EFFECTS = (*_OF_CHANGES, "differences", "slopes", "session_differences", "session_slopes")
 
 
 def write_group_report(
@@ -49,26 +32,32 @@ def write_group_report(
     analysis: Analysis,
     made: dict[str, pd.DataFrame],
     mean_maps: Sequence[GroupMap],
-    request: Request,
+    group_by: str | None,
+    selection: dict[str, str],
     warnings: list[str],
 ) -> None:
+    """Draw group.html from the tables `made` and the mean maps in group/ beside it.
+
+    `selection` is what the user selected and pooled, by heading.
+    """
     effects = [name for name in _EFFECTS if name in made]
     if analysis.sessions_are == "visits":
         effects = [name for name in effects if name not in ("differences", "slopes")]
-    else:
+    elif analysis.sessions_are == "repeats":
         effects.sort(key=lambda name: name not in ("differences", "slopes"))
     several_fits = made["summary"]["fit"].nunique() > 1
     with drawing():
         drawn = {
             "fits": _fits(analysis, made),
-            "plotted": _effect_figures(analysis, effects, request.group_by or ""),
+            "plotted": _effect_figures(analysis, effects, group_by or ""),
+            "forests": {name: _forests(made[name], analysis) for name in effects},
             "agreements": _agreements(analysis.pairs),
             "pictures": _pictures(mean_maps, path.with_name("group")),
         }
     fullest = max(
         study.scan_sets, key=lambda each: bool(each.record["MCBTS"]) + bool(each.record["SpinEcho"])
     )
-    subjects = made["quality"]["participant_id"].unique()
+    subjects = (quality := made["quality"])["participant_id"].unique()
     write_page(
         path,
         "group.html",
@@ -76,9 +65,9 @@ def write_group_report(
         study=study,
         subjects=len(subjects),
         reports={each for each in subjects if path.with_name(f"{each}.html").exists()},
-        request=request,
-        sessions_are=analysis.sessions_are,
-        covariates=list(analysis.traits.covariates),
+        analysis=analysis,
+        by=group_by,
+        left_out=made["left_out"].to_dict("records") if "left_out" in made else [],
         warnings=warnings,
         effects={name: _counts(made[name]) for name in effects},
         listed={
@@ -86,14 +75,10 @@ def write_group_report(
             for name, table in _chosen(made, effects).items()
             if len(table)
         },
-        measures={
-            name: measure.heading
-            for name, measure in MEASURES.items()
-            if made["quality"][name].notna().any()
-        },
-        quality=_quality_rows(study, made["quality"]),
-        model=request.selection | describe_model(analysis, request.group_by),
-        statistics=describe_statistics(analysis, request.group_by),
+        measures={name: own.heading for name, own in MEASURES.items() if quality[name].count()},
+        quality=_quality_rows(study, quality),
+        model=selection | describe_model(analysis, group_by),
+        statistics=describe_statistics(analysis, group_by),
         example=fullest.entities.prefix,
         methods=describe_methods(fullest.record),
     )
@@ -102,10 +87,9 @@ def write_group_report(
 def _chosen(made: dict[str, pd.DataFrame], effects: list[str]) -> dict[str, pd.DataFrame]:
     """The rows to list, by table."""
     chosen = {name: listings.findings(made[name]) for name in effects}
+    chosen["agreement"] = made.get("agreement", pd.DataFrame())
     for name in made.keys() & {"summary", "session_summary", "repeatability"}:
         chosen[name] = listings.featured(made[name])
-    if "agreement" in made:
-        chosen["agreement"] = made["agreement"]
     for name in made.keys() & {"confounds", "assumptions"}:
         rows = made[name][made[name]["table"].isin(effects) & (made[name]["p"] < SIGNIFICANT)]
         chosen[name] = listings.suspects(rows) if name == "confounds" else rows.sort_values("p")
@@ -117,7 +101,7 @@ def _counts(table: pd.DataFrame) -> dict[str, int]:
     return {
         "tests": int(table["p_fdr"].count()),
         "found": len(found),
-        "doubted": int(found["confounds"][~(found["p_with_confounds"] < SIGNIFICANT)].count()),
+        "confounded": int(found["confounds"][~(found["p_with_confounds"] < SIGNIFICANT)].count()),
         "in_mwf": int(((table["parameter"] == "mwf") & (table["p"] < SIGNIFICANT)).sum()),
     }
 
@@ -128,16 +112,17 @@ def _fits(analysis: Analysis, made: dict[str, pd.DataFrame]) -> list[dict[str, A
     for letter, summary in made["summary"].groupby("fit"):
         dots = figures.regional_dots(analysis, letter)
         depth = figures.depth_profiles(depths[letter], analysis) if letter in depths else None
-        by_segmentation = summary.groupby("segmentation", sort=False)
-        fits.append(
-            {
-                "letter": letter,
-                "tables": {name: region_tables(rows) for name, rows in by_segmentation},
-                "dots": dots and figures.linked(dots),
-                "depth": depth and figures.linked(depth),
-            }
-        )
+        tables = {
+            name: region_tables(own) for name, own in summary.groupby("segmentation", sort=False)
+        }
+        drawn = {"dots": dots and figures.linked(dots), "depth": depth and figures.linked(depth)}
+        fits.append({"letter": letter, "tables": tables} | drawn)
     return fits
+
+
+def _forests(table: pd.DataFrame, analysis: Analysis) -> dict[str, str]:
+    drawn = figures.effect_plots(table, list(analysis.measures["region"].unique()))
+    return {caption: embed(figure) for caption, figure in drawn.items()}
 
 
 def _effect_figures(analysis: Analysis, effects: list[str], column: str) -> dict[str, Any]:
@@ -150,7 +135,7 @@ def _effect_figures(analysis: Analysis, effects: list[str], column: str) -> dict
     first = next((name for name in ("change_differences", "changes") if name in effects), None)
     drawn = {}
     for name in filter({*outcomes, first}.__contains__, effects):
-        if rows := figures.strongest(analysis.tables[name], analysis.measures):
+        if rows := figures.in_reference_region(analysis.tables[name], analysis.measures):
             drawn[name] = figures.linked(
                 figures.courses(rows, analysis)
                 if name == first
@@ -182,16 +167,9 @@ def _pictures(mean_maps: Sequence[GroupMap], folder: Path) -> dict[str, Any]:
 
 def _quality_rows(study: Study, table: pd.DataFrame) -> list[dict[str, Any]]:
     """Those to distrust come first."""
-    rows = [
-        row
-        | {
-            "name": results.entities.prefix,
-            "outliers": row["outliers"].split(", ") if row["outliers"] else [],
-        }
-        for results, row in zip(
-            study.scan_sets,
-            table.fillna({"outliers": "", "fit": "–"}).to_dict("records"),
-            strict=True,
-        )
-    ]
+    table = table.fillna({"outliers": "", "fit": "–"})
+    table["outliers"] = table["outliers"].str.findall(r"\w+")
+    rows: Any = table.assign(name=[each.entities.prefix for each in study.scan_sets]).to_dict(
+        "records"
+    )
     return sorted(rows, key=lambda row: not (row["outliers"] or row["warnings"]))

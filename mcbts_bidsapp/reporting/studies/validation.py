@@ -15,6 +15,7 @@ from .validation_figures import TITLES, error_titles
 def write_validation_report(
     path: Path, tables: dict[str, pd.DataFrame], settings: dict[str, Any], protocol: str
 ) -> None:
+    """Draw validation.html from the tables of a validation run, by their names."""
     paper = tables["monte_carlo"]
     with drawing():
         drawn = {
@@ -39,6 +40,7 @@ def write_validation_report(
     )
     bounds = tables["cramer_rao"]
     white = bounds[bounds["tissue"] == "frontal_wm"]
+    is_weak = white["data_share"] < MOSTLY_PRIOR
     write_page(
         path,
         "validation.html",
@@ -51,12 +53,8 @@ def write_validation_report(
         models=_models(tables["models"]),
         ordinary=_ordinary(tables["ordinary"]),
         titles=TITLES,
-        measured=[
-            TITLES[name] for name in white.loc[white["data_share"] >= MOSTLY_PRIOR, "parameter"]
-        ],
-        assumed=[
-            TITLES[name] for name in white.loc[white["data_share"] < MOSTLY_PRIOR, "parameter"]
-        ],
+        measured=list(white["parameter"][~is_weak].map(TITLES)),
+        assumed=list(white["parameter"][is_weak].map(TITLES)),
         tables=list(tables),
     )
 
@@ -72,10 +70,8 @@ def _by_snr(rows: pd.DataFrame) -> pd.DataFrame:
 def _bounds(bounds: pd.DataFrame) -> pd.DataFrame:
     table = {"Parameter": list(error_titles(bounds).values())}
     for tissue in ("simulation", "frontal_wm", "patella"):
-        own, name = bounds[bounds["tissue"] == tissue], readable(tissue).capitalize()
-        table[f"{name}: no priors (%)"] = [
-            f"{value:,.0f}" for value in own["without_priors_percent"]
-        ]
+        own, name = bounds[bounds["tissue"] == tissue], readable(tissue)
+        table[f"{name}: no priors (%)"] = [f"{each:,.0f}" for each in own["without_priors_percent"]]
         table[f"{name}: priors (%)"] = [f"{value:.1f}" for value in own["with_priors_percent"]]
         table[f"{name}: data share"] = [f"{value:.0%}" for value in own["data_share"]]
     return pd.DataFrame(table)

@@ -8,10 +8,9 @@ from typing import Any
 import pandas as pd
 
 from ...estimation.qmt.uncertainty import MOSTLY_PRIOR
-from ...imaging.brain.regions import REMAINDERS, is_subdivision
 from ...imaging.knee.labels import structures
 from ...outputs.derivatives.maps import NNLS_MAPS, TABULATED, Map, published
-from ..labels import number, readable
+from ..labels import in_order, number, readable
 
 _COLUMN_GROUPS = (
     (
@@ -29,6 +28,8 @@ _ERRORS_ACROSS = 4
 
 @dataclass(frozen=True)
 class Cell:
+    """A regional value as text, beside the paper's or with its errors."""
+
     text: str
     paper: str
     mostly_prior: bool
@@ -36,7 +37,9 @@ class Cell:
 
 
 @dataclass(frozen=True)
-class Row:
+class RegionRow:
+    """One region's cells, with its numbers of used and of flagged voxels."""
+
     region: str
     is_part: bool  # a side or a layer of the region above
     count: int
@@ -45,23 +48,25 @@ class Row:
 
     @property
     def is_published(self) -> bool:
+        """Whether the paper gives any of its values."""
         return any(cell.paper for cell in self.cells)
 
 
 @dataclass(frozen=True)
-class Table:
+class RegionTable:
+    """For the `regions` and `errors` macros of macros.html."""
+
     columns: list[Map]
-    rows: list[Row]
+    rows: list[RegionRow]
     is_leading: bool = True
 
     def unit(self, column: int) -> str:
+        """The unit in which a column is shown."""
         return "ms" if _in_milliseconds(self.columns[column]) else self.columns[column].short_unit
 
-    def mostly_prior(self, column: int) -> bool:
-        return 2 * sum(row.cells[column].mostly_prior for row in self.rows) > len(self.rows)
-
     def verdict(self, column: int) -> str:
-        if not self.mostly_prior(column):
+        """The warning over a column that is no measurement in most regions."""
+        if 2 * sum(row.cells[column].mostly_prior for row in self.rows) <= len(self.rows):
             return ""
         return "not determined" if self.columns[column].name in NNLS_MAPS else "mostly prior"
 
@@ -81,19 +86,6 @@ def _mean_and_sd(parameter: str, mean: float, sd: float) -> str:
     return " ± ".join(f"{factor * value:z.{decimals}f}" for value in known) or "–"
 
 
-def _in_order(regions: Iterable[str]) -> dict[str, bool]:
-    """Each region with its sides and layers after it, and whether it is one of those."""
-    names = [name for name in dict.fromkeys(regions) if name not in REMAINDERS]
-    places = {name: place for place, name in enumerate(names)}
-
-    def whole(name: str) -> str:
-        start = name.rpartition("_")[0]
-        return start if is_subdivision(name) and start in places else name
-
-    ordered = sorted(names, key=lambda name: (places[whole(name)], name != whole(name)))
-    return {name: name != whole(name) for name in ordered}
-
-
 class _Statistics:
     """Long-form rows of region, parameter, n, mean, sd and data_share, and perhaps the errors."""
 
@@ -101,20 +93,21 @@ class _Statistics:
         rows: list[Any] = table.to_dict("records")
         self.found = {(row["region"], row["parameter"]): row for row in rows}
         # A region whose voxels are all flagged is still shown.
-        self.regions = _in_order(row["region"] for row in rows if row["n"] or _flagged(row))
+        self.regions = in_order(row["region"] for row in rows if row["n"] or _flagged(row))
         self.parameters = {row["parameter"] for row in rows if row["n"]}
         self.bones = {n for n, each in structures(self.regions).items() if each.kind == "bone"}
 
-    def table(self, parameters: list[str], with_errors: bool = False, lead: bool = True) -> Table:
+    def table(
+        self, parameters: list[str], with_errors: bool = False, lead: bool = True
+    ) -> RegionTable:
         cell, rows = self._errors if with_errors else self._beside_paper, []
         for region, is_part in self.regions.items():
             own = [self.found[region, name] for name in parameters if (region, name) in self.found]
             if own:
-                whole, _, part = region.rpartition("_")
-                name = f"{readable(whole, None)}, {part}" if is_part else readable(region, None)
+                name = readable(region, None)
                 cells = [cell(region, parameter) for parameter in parameters]
-                rows.append(Row(name, is_part, int(own[0]["n"]), _flagged(own[0]), cells))
-        return Table([TABULATED[name] for name in parameters], rows, lead)
+                rows.append(RegionRow(name, is_part, int(own[0]["n"]), _flagged(own[0]), cells))
+        return RegionTable([TABULATED[name] for name in parameters], rows, lead)
 
     def _beside_paper(self, region: str, name: str) -> Cell:
         row = self.found.get((region, name))
@@ -139,18 +132,18 @@ def _flagged(row: dict[str, Any]) -> int:
     return int(count) if math.isfinite(count) else 0
 
 
-def region_tables(statistics: pd.DataFrame, first: str = "") -> list[Table]:
+def region_tables(statistics: pd.DataFrame, first: str = "") -> list[RegionTable]:
     """The table that holds the parameter `first` leads."""
     known, order = _Statistics(statistics), sorted(_COLUMN_GROUPS, key=lambda g: first not in g)
     groups = ([name for name in group if name in known.parameters] for group in order)
     return [known.table(group) for group in groups if group]
 
 
-def error_tables(statistics: pd.DataFrame, leading: Iterable[str]) -> list[Table]:
+def error_tables(statistics: pd.DataFrame, leading: Iterable[str]) -> list[RegionTable]:
     """Of the parameters that have errors. The arms stay apart, since each flags its own voxels."""
     errors = statistics.reindex(columns=["se_noise", "se_prior"]).astype(float)
     have = set(statistics["parameter"][errors.notna().any(axis=1)]) - {"m0", "twopool_m0"}
-    known, tables = _Statistics(statistics), list[Table]()
+    known, tables = _Statistics(statistics), list[RegionTable]()
     ordered = [name for name in dict.fromkeys([*leading, *TABULATED]) if name in have]
     for is_spin_echo in (False, True):
         own = [name for name in ordered if (name in NNLS_MAPS) == is_spin_echo]

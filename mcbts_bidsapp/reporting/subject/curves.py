@@ -1,4 +1,4 @@
-"""Measured and fitted signals, of a region or of single voxels."""
+"""The subject's curves: measured and fitted signals, and profiles through cartilage."""
 
 import math
 from dataclasses import dataclass
@@ -8,6 +8,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
 
 from ...estimation.qmt.model import fitted_magnitudes
 from ...estimation.qmt.priors import Prior, Priors
@@ -17,7 +19,11 @@ from ...outputs.record import BtsRecord
 from ...physics.parameters import parameters_in
 from ...physics.protocol import Protocol
 from ..labels import readable
+from ..plots import fixed_layout, panels
 from .pictures import Pictures
+
+_BY_DEPTH = ("f_restricted", "f_fast", "t1_slow", "t2star_slow", "t2_nnls")
+_FEWEST_VOXELS = 5  # at one depth, for its mean to be drawn
 
 
 @dataclass(frozen=True)
@@ -32,6 +38,7 @@ class Line:
 
     @property
     def points(self) -> slice:
+        """Where the series lies in a curve."""
         return slice(self.start, self.start + len(self.times))
 
 
@@ -51,16 +58,19 @@ def lines_of(labels: list[str], echo_times: np.ndarray) -> list[Line]:
 
 
 def bts_of(pictures: Pictures) -> BtsRecord:
+    """The MC BTS part of a record that has one."""
     bts = pictures.results.record["MCBTS"]
     assert bts
     return bts
 
 
 def protocol_of(pictures: Pictures) -> Protocol:
+    """The protocol that was fitted."""
     return Protocol(tuple(series_from(values) for values in bts_of(pictures)["Protocol"]))
 
 
 def protocol_lines(protocol: Protocol) -> list[Line]:
+    """A line for each of a protocol's series."""
     labels = [series.label for series in protocol.series for _ in series.echo_times]
     return lines_of(labels, np.array(protocol.echo_times))
 
@@ -98,48 +108,67 @@ def voxel_curves(pictures: Pictures, voxels: tuple[np.ndarray, ...]) -> np.ndarr
     return np.stack([measured, fitted], axis=1)
 
 
-def draw_curves(axes: Axes, lines: list[Line], curves: np.ndarray) -> None:
-    for line in lines:
-        measured, fitted = curves[:, line.points]
-        shape = "_" if len(line.times) == 1 else "--" if line.dashed else "-"
-        axes.plot(line.times, fitted, shape, color=line.colour, lw=1, ms=14, label=line.label)
-        axes.plot(line.times, measured, "o", color=line.colour, markersize=3)
+def draw_series(above: Axes, below: Axes, line: Line, times: ArrayLike, curves: np.ndarray) -> None:
+    """Plot one series' (measured or fitted, point) values, and below them their residuals."""
+    shape = "_" if len(line.times) == 1 else "--" if line.dashed else "-"
+    above.plot(times, curves[1], shape, color=line.colour, lw=1, ms=14, label=line.label)
+    above.plot(times, curves[0], "o", color=line.colour, markersize=3)
+    below.plot(times, misfit(curves), ".-", color=line.colour, lw=0.8)
 
 
 def misfit(curves: np.ndarray) -> np.ndarray:
-    """In percent of the fitted signal."""
+    """The residuals of (measured or fitted, ...) curves, in percent of the fitted signal."""
     return np.asarray(100 * (curves[0] / curves[1] - 1))
 
 
 def fitted_curves(lines: list[Line], regions: dict[str, np.ndarray]) -> Figure:
-    """A column per region: its curves above their residuals."""
+    """Each region's curves above their residuals.
+
+    The regions stand side by side on one pair of axes, since axes are slow to draw.
+    """
     width = 1.0 + 1.35 * max(len(regions), 4)
     across = int(width / 1.5)
     foot = 0.15 + 0.2 * math.ceil(len(lines) / across)  # the legend's height
-    height = 4.2 + foot
-    # Laid out by hand, since matplotlib's own layout would take longer than the drawing.
-    figure = Figure(figsize=(width, height))
-    figure.set_layout_engine("none")
-    margins = {"left": 0.75 / width, "right": 0.99, "bottom": (foot + 0.5) / height, "top": 0.94}
-    grid = figure.subplots(
-        2,
-        len(regions),
-        sharex=True,
-        sharey="row",
-        squeeze=False,
-        gridspec_kw=margins | {"wspace": 0.08, "hspace": 0.1, "height_ratios": (5, 3)},
-    )
-    for (above, below), (name, curves) in zip(grid.T, regions.items(), strict=True):
-        draw_curves(above, lines, curves)
-        for line in lines:
-            below.plot(line.times, misfit(curves)[line.points], ".-", color=line.colour, lw=0.8)
-        below.axhline(0, color="0.6", linewidth=0.6)
-        above.set_title(readable(name, max(160 // len(regions), 20)), fontsize=8, y=1)
-    limit = max(2.0, *(1.1 * np.nan_to_num(np.abs(misfit(c))).max() for c in regions.values()))
-    grid[0, 0].locator_params(nbins=4)
-    grid[0, 0].set_ylabel("signal / M0")
-    grid[1, 0].locator_params("y", nbins=4)
-    grid[1, 0].set(ylabel="measured − fitted (%)", ylim=(-limit, limit))
-    figure.supxlabel("TE (ms)", y=foot / height, fontsize=9)
-    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="lower center", ncols=across)
+    figure = fixed_layout(width, 4.2 + foot, left=0.75, bottom=foot + 0.5)
+    above, below = figure.subplots(2, gridspec_kw={"hspace": 0.1, "height_ratios": (5, 3)})
+    span = 1.12 * max(time for line in lines for time in line.times)
+    starts, curves = span * np.arange(len(regions)), np.stack(list(regions.values()), axis=1)
+    for line in lines:
+        # A gap after each region's points breaks the line.
+        times = (starts[:, None] + [*line.times, np.nan]).ravel()
+        own = np.pad(curves[..., line.points], [(0, 0), (0, 0), (0, 1)], constant_values=np.nan)
+        draw_series(above, below, line, times, own.reshape(2, -1))
+    for start, name in zip(starts, regions, strict=True):
+        title = readable(name, max(160 // len(regions), 20))
+        place = above.get_xaxis_transform()
+        above.text(start + span / 2, 1.01, title, size=8, ha="center", transform=place)
+    ticks = [tick for tick in MaxNLocator(3).tick_values(0, span) if 0 < tick < 0.95 * span]
+    below.set_xticks(np.add.outer(starts, ticks).ravel(), [f"{t:g}" for t in ticks] * len(starts))
+    limit = max(2.0, 1.1 * np.nan_to_num(np.abs(misfit(curves))).max())
+    above.set(ylabel="signal / M0", xticks=[])
+    below.set(xlabel="TE (ms)", ylabel="measured − fitted (%)", ylim=(-limit, limit))
+    below.axhline(0, color="0.6", linewidth=0.6)
+    for axes in (above, below):
+        axes.vlines(starts[1:], 0, 1, "0.6", linewidth=0.8, transform=axes.get_xaxis_transform())
+        axes.locator_params("y", nbins=4)
+        axes.set_xlim(0, span * len(regions))
+    figure.legend(*above.get_legend_handles_labels(), loc="lower center", ncols=across)
+    return figure
+
+
+def depth_profiles(table: pd.DataFrame) -> Figure:
+    """A knee's cartilage from the bone to the joint surface, from its depth table."""
+    present = list(table["parameter"].unique())
+    shown = ([name for name in _BY_DEPTH if name in present] or present)[:4]
+    figure, grid = panels(len(shown), height=2.8)
+    for axes, name in zip(grid, shown, strict=True):
+        lines = {}
+        for region, rows in table[table["parameter"] == name].groupby("region", sort=False):
+            means = rows["mean"].where(rows["n"] >= _FEWEST_VOXELS)
+            lines[readable(str(region))] = axes.errorbar(
+                rows["depth"], means, rows["se_noise"].fillna(0), marker="o", markersize=3
+            ).lines[0]
+        entry = maps.TABULATED[name]
+        axes.set(title=entry.title, ylabel=entry.unit, xlabel="bone to surface", xlim=(0, 1))
+    figure.legend(list(lines.values()), list(lines), loc="outside lower center", ncols=3)
     return figure

@@ -9,7 +9,7 @@ from matplotlib.colors import to_hex
 
 from ...imaging.brain.regions import REMAINDERS
 from ...imaging.volume import Volume
-from ..labels import readable
+from ..labels import readable, shortened
 
 _FLAG_COLOURS = {
     "good": None,
@@ -34,34 +34,39 @@ class Labelling:
 
     positions: Volume
     names: list[str]
+    titles: list[str]  # the names as people read them
     colours: list[str | None]  # None is not drawn
 
     @classmethod
     def of_regions(cls, image: Volume, table: pd.DataFrame, mask: Volume) -> "Labelling":
+        """From a label image and its table of `index` and `name`."""
         names = list(table["name"])
         drawn = [name for name in dict.fromkeys(names) if name not in _NOT_DRAWN]
         palette = colormaps["tab10" if len(drawn) <= 10 else "tab20"]
         colours = {name: to_hex(palette(index % palette.N)) for index, name in enumerate(drawn)}
-        return cls(_positions(image, table, mask), names, [colours.get(name) for name in names])
+        titles = [readable(name, None) for name in names]
+        return cls(_positions(image, table, mask), names, titles, list(map(colours.get, names)))
 
     @classmethod
     def of_flags(cls, image: Volume, table: pd.DataFrame, mask: Volume) -> "Labelling":
         """By the names in the result's own table, since each arm and format has its own flags."""
         names = [name.replace("_", " ") for name in table["name"]]
         colours = [_FLAG_COLOURS.get(name, "#ffffff") for name in table["name"]]
-        return cls(_positions(image, table, mask), names, colours)
+        return cls(_positions(image, table, mask), names, names, colours)
 
     @property
     def drawn(self) -> list[str]:
+        """The names that have a colour."""
         return [name for name, colour in zip(self.names, self.colours, strict=True) if colour]
 
     def where(self, names: list[str]) -> Volume:
+        """The mask of the voxels that have any of these names."""
         chosen = np.array([name in names for name in self.names] + [False])
         return self.positions.with_data(chosen[self.positions.data])
 
     def legend(self, shares_of: Volume | None = None) -> dict[str, str]:
         """Each name's colour. Given a mask, the names say how much of it they cover."""
-        names = [readable(name) for name in self.names]
+        names = list(map(shortened, self.titles))
         if shares_of:
             counts = np.bincount(self.positions.data[shares_of.data] + 1, minlength=len(names) + 1)
             names = [

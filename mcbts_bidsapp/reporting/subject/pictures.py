@@ -18,6 +18,7 @@ from ...outputs.derivatives.results import Results
 from ..slices import Panel, Slice, Slicer, greys
 from .labelling import Labelling
 
+_LONGEST_T1 = 2.0  # s, of tissue; that of fluid is twice as long
 _SD_LIMITS = {
     "mwf_sd": 8.0,
     "mwf_nnls_sd": 8.0,
@@ -33,6 +34,8 @@ _SD_LIMITS = {
 
 @dataclass(frozen=True)
 class Pictures:
+    """The images on the MC BTS grid, or on the spin-echo grid."""
+
     results: Results
     on_spin_echo_grid: bool = False
     _read: dict[Path, Volume] = field(default_factory=dict)
@@ -40,15 +43,19 @@ class Pictures:
 
     @cached_property
     def spin_echo(self) -> "Pictures":
+        """The same results on the spin-echo grid."""
         return replace(self, on_spin_echo_grid=True)
 
     def image(self, stem: str) -> Volume:
+        """As `Results.image`, read once."""
         return self._load(self.results.path(f"{stem}.nii.gz"))
 
     def map(self, entry: maps.Map, space: str = "") -> Volume:
+        """As `Results.map`, read once."""
         return self._load(self.results.map_path(entry, space))
 
     def has(self, entry: maps.Map, space: str = "") -> bool:
+        """Whether the result has this map."""
         return self.results.map_path(entry, space).is_file()
 
     def _load(self, path: Path) -> Volume:
@@ -59,6 +66,7 @@ class Pictures:
 
     @property
     def has_bts(self) -> bool:
+        """Whether this is the grid of an MC BTS fit."""
         return bool(self.results.record["MCBTS"]) and not self.on_spin_echo_grid
 
     def on_grid(self, entry: maps.Map) -> Volume | None:
@@ -68,19 +76,23 @@ class Pictures:
 
     @property
     def b1(self) -> maps.Map:
+        """The B1+ map that the fit used."""
         return maps.SUPPLIED_B1_MAP if self.has(maps.SUPPLIED_B1_MAP) else maps.B1_MAP
 
     @cached_property
     def mask(self) -> Volume:
+        """The fitted voxels."""
         volume = self.image(names.SPIN_ECHO_MASK if self.on_spin_echo_grid else names.FIT_MASK)
         return volume.with_data(volume.data > 0)
 
     @property
     def anatomy(self) -> Volume:
+        """The image to draw on."""
         return self.image(names.REFERENCE if self.has_bts else names.SPIN_ECHO_REFERENCE)
 
     @cached_property
     def regions(self) -> Labelling:
+        """The main segmentation."""
         return self._labelling(names.MAIN_SEGMENTATION)
 
     @cached_property
@@ -90,10 +102,17 @@ class Pictures:
 
     @cached_property
     def flags(self) -> Labelling | None:
+        """Each voxel's status, if the result has any."""
         stem = names.STATUS if self.has_bts else names.SPIN_ECHO_STATUS
         if not self.results.path(f"{stem}.tsv").is_file():
             return None
         return Labelling.of_flags(self.image(stem), self.results.table(stem), self.mask)
+
+    @cached_property
+    def flagged(self) -> Volume:
+        """The mask of the voxels that have any flag."""
+        flags = self.flags
+        return flags.where(flags.drawn) if flags else self.mask.with_data(self.mask.data & False)
 
     def _labelling(self, label: str) -> Labelling:
         stem = f"seg-{label}_dseg"
@@ -136,6 +155,7 @@ class Pictures:
         return [self._panel(cut, entry, each, self.cartilage) for entry, each in found if each]
 
     def tour_of(self, entry: maps.Map) -> list[Panel]:
+        """Several slices of a map, or none if the result lacks it."""
         volume = self.on_grid(entry)
         return [self._panel(cut, entry, volume) for cut in self._slicer.tour()] if volume else []
 
@@ -146,7 +166,8 @@ class Pictures:
         if may_be_empty(entry):
             shown = shown.with_data(shown.data & np.isfinite(volume.data))
         anatomy = self.anatomy if within else None
-        panel = cut.map_panel(volume, shown, entry, self.limits(entry, volume), anatomy)
+        flagged = self.flagged if is_dimmed(entry) else None
+        panel = cut.map_panel(volume, shown, entry, self.limits(entry, volume), anatomy, flagged)
         return replace(panel, stamp=self.stamp(entry))
 
     @cached_property
@@ -154,12 +175,16 @@ class Pictures:
         return Slicer(self.mask, self.cartilage or self.mask)
 
     def outlined_mask(self) -> list[Panel]:
+        """Slices of the anatomy with the mask's edge."""
         return self._outlined(self.anatomy, self.mask, "#ff4d4d")
 
     def registration(self) -> list[Panel]:
+        """Slices of the registered spin echo, with the edge of tissue in the T1 map."""
         moved = self.image(f"{names.OWN_SPACE}_{names.SPIN_ECHO_REFERENCE}")
         t1 = self.map(maps.TWO_POOL_MAPS["twopool_t1"])
-        return self._outlined(moved, t1.with_data(self.mask.data & (t1.data < 2.0)), "#ffd23f")
+        return self._outlined(
+            moved, t1.with_data(self.mask.data & (t1.data < _LONGEST_T1)), "#ffd23f"
+        )
 
     def _outlined(self, image: Volume, region: Volume, colour: str) -> list[Panel]:
         return [
@@ -179,12 +204,14 @@ class Pictures:
             for cut in slicer.tour()
         ]
 
-    def legend(self, labelling: Labelling, with_shares: bool = False) -> dict[str, str]:
-        return labelling.legend(self.mask if with_shares else None)
-
 
 def _is_spin_echo(entry: maps.Map) -> bool:
     return entry.desc.startswith("nnls")
+
+
+def is_dimmed(entry: maps.Map) -> bool:
+    """Whether flags dim a map. Fields, residuals and fluid explain them, and stay bright."""
+    return entry.datatype != "fmap" and entry.suffix != "residualmap" and entry.name != "f_csf"
 
 
 def may_be_empty(entry: maps.Map) -> bool:

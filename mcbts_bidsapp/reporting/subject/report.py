@@ -9,9 +9,9 @@ from ...outputs.derivatives.results import Results
 from ...parallel import thread_map
 from ...physics.parameters import FITTED
 from ..page import drawing, embed, write_page
-from . import depth
-from .comparison import Table, error_tables, region_tables
-from .curves import bts_of, fitted_curves, protocol_of, region_curves
+from .acquisition import acquisition_section
+from .comparison import RegionTable, error_tables, region_tables
+from .curves import bts_of, depth_profiles, fitted_curves, protocol_of, region_curves
 from .methods import describe_methods, mostly_prior
 from .pictures import Pictures
 from .spin_echo import spin_echo_section
@@ -28,6 +28,7 @@ _TWO_POOL = ("twopool_f_restricted", "twopool_t1", "twopool_k")
 
 
 def write_subject_report(path: Path, scan_sets: Sequence[Results], threads: int = 1) -> None:
+    """Write one self-contained page with a section for each of a subject's scan sets."""
     budget = max(BUDGET // max(len(scan_sets), 1), LEAST_BUDGET)
     with drawing():
         sections = [_section(Pictures(results), budget, threads) for results in scan_sets]
@@ -56,6 +57,7 @@ def _drawn(pictures: Pictures) -> dict[str, Any]:
         "name": results.entities.prefix,
         "record": record,
         "two_pool_first": two_pool_first,
+        "acquisition": acquisition_section(pictures),
         "mask": pictures.outlined_mask(),
         "regions": (
             [] if regions.names == ["mask"] else pictures.painted(regions),
@@ -72,8 +74,7 @@ def _drawn(pictures: Pictures) -> dict[str, Any]:
     }
     section["methods"], section["references"] = describe_methods(record)
     if results.path(f"{names.DEPTH_TABLE}.tsv").is_file():
-        profiles = depth.depth_profiles(results.table(names.DEPTH_TABLE))
-        section["depth"] = (embed(profiles), depth.CAPTION)
+        section["depth"] = embed(depth_profiles(results.table(names.DEPTH_TABLE)))
     if record["MCBTS"]:
         section |= _three_pool(pictures)
     if record["SpinEcho"]:
@@ -81,7 +82,9 @@ def _drawn(pictures: Pictures) -> dict[str, Any]:
     return section
 
 
-def _tables(results: Results, label: str, two_pool_first: bool) -> tuple[list[Table], list[Table]]:
+def _tables(
+    results: Results, label: str, two_pool_first: bool
+) -> tuple[list[RegionTable], list[RegionTable]]:
     """Of the errors, and in the paper's form. A spectrum that is not determined is in neither."""
     table, spin_echo = results.table(f"seg-{label}_stats"), results.record["SpinEcho"]
     if spin_echo and spin_echo["Undetermined"]:
@@ -115,7 +118,7 @@ def _three_pool(pictures: Pictures) -> dict[str, Any]:
         "uncertainty": pictures.panels(table[name].sd for name in measurable),
         "two_pool": pictures.panels([*(table[name] for name in _TWO_POOL), maps.RESIDUAL_MAP]),
         "flags": pictures.painted(flags) if flags else [],
-        "flags_legend": pictures.legend(flags, with_shares=True) if flags else {},
+        "flags_legend": flags.legend(pictures.mask) if flags else {},
         "scales": {name: each.scale.name for name, each in FITTED.items()},
         "shares": sorted(shares.items(), key=lambda item: -item[1]),
         "mostly_prior": mostly_prior(bts),

@@ -34,12 +34,14 @@ _REGULARIZERS = {
 
 
 @dataclass(frozen=True)
-class Estimate:
+class MeanWithError:
+    """A regional mean, or the difference of two independent ones."""
+
     mean: float
     error: float  # standard, from noise and assumptions together; NaN where a result has none
 
-    def __sub__(self, other: "Estimate") -> "Estimate":
-        return Estimate(self.mean - other.mean, math.hypot(self.error, other.error))
+    def __sub__(self, other: "MeanWithError") -> "MeanWithError":
+        return MeanWithError(self.mean - other.mean, math.hypot(self.error, other.error))
 
     def __str__(self) -> str:
         known = (each for each in (self.mean, self.error) if math.isfinite(each))
@@ -47,6 +49,7 @@ class Estimate:
 
     @property
     def is_clearly_not_zero(self) -> bool:
+        """Whether its 95 % interval leaves out zero."""
         return abs(self.mean) > _NINETY_FIVE_PERCENT * self.error
 
 
@@ -62,7 +65,7 @@ def spin_echo_section(results: Results, pictures: Pictures) -> dict[str, Any]:
     section: dict[str, Any] = {
         "profile": describe_profile(spin_echo["Settings"]["SliceProfile"]),
         "flags": own_grid.painted(flags) if flags else [],
-        "flags_legend": own_grid.legend(flags, with_shares=True) if flags else {},
+        "flags_legend": flags.legend(own_grid.mask) if flags else {},
     }
     if not has_mwf:
         return section | {"t2": own_grid.tour_of(t2), "maps": own_grid.panels([t2, *_CHECKS])}
@@ -77,11 +80,13 @@ def spin_echo_section(results: Results, pictures: Pictures) -> dict[str, Any]:
     return section
 
 
-def by_region(statistics: pd.DataFrame) -> dict[str, tuple[Estimate, Estimate, Estimate]]:
+def by_region(
+    statistics: pd.DataFrame,
+) -> dict[str, tuple[MeanWithError, MeanWithError, MeanWithError]]:
     """The MWF of MC BTS, that of NNLS, and their difference."""
     table = statistics.reindex(columns=["region", "parameter", "mean", "se_noise", "se_prior"])
     found = {
-        (row["region"], row["parameter"]): Estimate(
+        (row["region"], row["parameter"]): MeanWithError(
             row["mean"], math.hypot(row["se_noise"], np.nan_to_num(row["se_prior"]))
         )
         for row in table.dropna(subset="mean").to_dict("records")
@@ -94,7 +99,7 @@ def by_region(statistics: pd.DataFrame) -> dict[str, tuple[Estimate, Estimate, E
 
 
 def _by_voxel(pictures: Pictures, mostly_prior: bool) -> dict[str, Any]:
-    inside = pictures.regions.positions.data >= 0
+    inside = (pictures.regions.positions.data >= 0) & ~pictures.flagged.data
     own, nnls, own_sd, nnls_sd = (
         volume.data[inside] if (volume := pictures.on_grid(entry)) else np.nan
         for entry in (_OWN, _NNLS, _OWN.sd, _NNLS.sd)
@@ -112,7 +117,7 @@ def _by_voxel(pictures: Pictures, mostly_prior: bool) -> dict[str, Any]:
 
 
 def _mean_spectra(spectra: pd.DataFrame, cutoff: float) -> Figure:
-    figure = Figure(figsize=(8.5, 2.9))
+    figure = plots.fixed_layout(8.5, 2.9, right=2.4)
     axes = figure.subplots()
     lines = {
         readable(str(region)): axes.semilogx(1000 * rows["t2"], rows["percent"], linewidth=1.2)[0]
@@ -122,11 +127,12 @@ def _mean_spectra(spectra: pd.DataFrame, cutoff: float) -> Figure:
     axes.minorticks_off()
     axes.xaxis.set_major_formatter("{x:g}")
     axes.set(xlabel="T2 (ms); the myelin window is shaded", ylabel="share of the water (%)")
-    figure.legend(list(lines.values()), list(lines), loc="outside right center")
+    figure.legend(list(lines.values()), list(lines), loc="center right")
     return figure
 
 
 def describe_profile(fields: Mapping[str, Any] | None) -> str:
+    """A slice profile's recorded fields in words, or nothing if there is none."""
     if not fields:
         return ""
     if "RefocusingProfile" in fields:
@@ -142,6 +148,7 @@ def describe_profile(fields: Mapping[str, Any] | None) -> str:
 
 
 def spin_echo_methods(record: Record) -> list[str]:
+    """The methods paragraph's sentences on the spin-echo scan."""
     spin_echo = record["SpinEcho"]
     assert spin_echo
     settings, echoes = spin_echo["Settings"], len(spin_echo["EchoNumbers"])

@@ -13,10 +13,10 @@ from ...imaging.volume import Volume, bounding_box
 from ...outputs.derivatives import maps, names
 from ...parallel import thread_map
 from ..labels import readable
-from ..slices import FAILED_COLOUR, SIDES, colour_scale, greys, upright
+from ..slices import DIMMED, FAILED_COLOUR, SIDES, colour_scale, greys, upright
 from .curves import protocol_lines, protocol_of, region_curves, voxel_curves
 from .labelling import Labelling
-from .pictures import Pictures, may_be_empty
+from .pictures import Pictures, is_dimmed, may_be_empty
 
 # In characters of the page. The rest of a report takes about 1.5 MB.
 BUDGET, LEAST_BUDGET = 9_500_000, 4_000_000
@@ -110,14 +110,18 @@ def viewer_content(pictures: Pictures, budget: int = BUDGET, threads: int = 1) -
     """As viewer.js reads it. Maps that would exceed the budget are named under "omitted"."""
     frame, cartilage = _Frame(pictures.mask, budget), pictures.cartilage
     inside, regions = frame.whole(pictures.mask), pictures.regions.positions
+    focus = cartilage or regions.with_data(regions.data >= 0)
+    if (sound := focus.data & ~pictures.flagged.data).any():
+        focus = focus.with_data(sound)
     content: dict[str, Any] = {
         "name": pictures.results.entities.prefix,
         "shape": inside.shape[::-1],
-        "start": frame.middle(cartilage or regions.with_data(regions.data >= 0)),
+        "start": frame.middle(focus),
         "steps": frame.steps.tolist(),
         "toWorld": frame.to_world[:3].tolist(),
         "toVoxel": frame.to_voxel[:3].tolist(),
         "sides": SIDES,
+        "dimmed": DIMMED,
         "failedColour": FAILED_COLOUR,
         "anatomy": packed(greys(frame.whole(pictures.anatomy))),
         "mask": packed(inside),
@@ -148,7 +152,7 @@ def viewer_content(pictures: Pictures, budget: int = BUDGET, threads: int = 1) -
 def _overlay(labelling: Labelling, frame: _Frame) -> dict[str, Any]:
     return {
         "positions": packed(frame.masked(labelling.positions)),
-        "names": [readable(name, None) for name in labelling.names],
+        "names": labelling.titles,
         "colours": labelling.colours,
     }
 
@@ -165,6 +169,7 @@ def _layer(pictures: Pictures, entry: maps.Map, frame: _Frame) -> dict[str, Any]
         "stamp": pictures.stamp(entry),
         "scale": entry.colour_map,
         "limits": (low, high),
+        "isDimmed": is_dimmed(entry),
         "mayBeEmpty": may_be_empty(entry),
         "decimals": decimals,
         "values": packed(frame.masked(volume).astype(float) * 10.0**decimals),

@@ -9,13 +9,11 @@ from matplotlib.figure import Figure
 
 from ...errors import UsageError
 from ...formats.atomic import write_bytes
-from ...inputs.bids.layout import labels_of
-from ...inputs.scans import Entities
-from ...outputs.derivatives.names import RECORD
+from ...outputs.derivatives.names import RECORD, entities_of
 from ...outputs.derivatives.results import Results
 from ..labels import PRIOR_COLOUR, number
 from ..page import drawing
-from .curves import draw_curves, misfit, protocol_lines, protocol_of, voxel_curves
+from .curves import draw_series, protocol_lines, protocol_of, voxel_curves
 from .pictures import Pictures
 from .viewer import viewed_maps
 
@@ -51,8 +49,7 @@ def plot_voxel(
 
 
 def _find(output_dir: Path, scan_set: str) -> Results:
-    labels = map(labels_of, sorted(output_dir.glob(f"sub-*/**/anat/sub-*_{RECORD}")))
-    every = [Entities(each["sub"], *map(each.get, ("ses", "acq", "run"))) for each in labels]
+    every = [entities_of(p.name) for p in sorted(output_dir.glob(f"sub-*/**/anat/sub-*_{RECORD}"))]
     wanted = f"sub-{scan_set.removeprefix('sub-')}"
     near = [each for each in every if f"{each.prefix}_".startswith(f"{wanted}_")]
     found = [each for each in near if each.prefix == wanted] or near
@@ -69,9 +66,8 @@ def _figure(pictures: Pictures, voxel: tuple[int, int, int]) -> Figure:
     lines = protocol_lines(protocol_of(pictures))
     figure = Figure(figsize=(10.5, 5.6))
     axes = figure.subplot_mosaic("AC;BC", height_ratios=(3, 1), width_ratios=(3, 2))
-    draw_curves(axes["A"], lines, curves)
     for line in lines:
-        axes["B"].plot(line.times, misfit(curves)[line.points], ".-", color=line.colour, lw=0.8)
+        draw_series(axes["A"], axes["B"], line, line.times, curves[:, line.points])
     axes["B"].axhline(0, color="0.6", linewidth=0.6)
     axes["B"].sharex(axes["A"])
     axes["A"].set(ylabel="signal: measured (dots) and fitted (lines)")
@@ -89,7 +85,7 @@ def _figure(pictures: Pictures, voxel: tuple[int, int, int]) -> Figure:
             axes["C"].text(0, row := row - 1, f"{text}  {stamp}", color=colour, fontsize=8)
     axes["C"].set_ylim(row, 0)
     about = [
-        each.names[at]
+        each.titles[at]
         for each in (pictures.regions, pictures.flags)
         if each and (at := each.positions.data[voxel]) >= 0
     ]

@@ -152,6 +152,7 @@ class Viewer {
     const [low, high] = [controls.low, controls.high].map((end) => end.value * 10 ** layer.decimals);
     const flags = controls.flags.checked && scan.flags.colours.map((each) => each && channels(each));
     const within = controls.cartilage.checked && scan.cartilage;
+    const dimming = controls.dim.checked && layer.isDimmed && scan.flags;
     return (place) => {
       const grey = (255 * scan.anatomy[scan.offset(place)]) / (GREYS - 1), row = scan.row(place);
       const flag = flags && flags[scan.flags.positions[row]], value = layer.values[row];
@@ -161,7 +162,8 @@ class Viewer {
       }
       const share = Math.min(Math.max((value - low) / (high - low) || 0, 0), 1);
       const colour = value === UNKNOWN ? failed : scale[Math.round(share * (scale.length - 1))];
-      return colour.map((channel) => grey + opacity * (channel - grey));
+      const isDim = dimming && value !== UNKNOWN && dimming.colours[dimming.positions[row]];
+      return colour.map((channel) => grey + opacity * ((isDim ? scan.dimmed : 1) * channel - grey));
     };
   }
 
