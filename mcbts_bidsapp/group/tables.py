@@ -18,7 +18,7 @@ KEYS = [*PLACE, "parameter", "unit"]
 ALL_REGIONS = "all regions"
 
 
-def _by_subject(rows: pd.DataFrame, keys: list[str], columns: list[str]) -> pd.DataFrame:
+def by_subject(rows: pd.DataFrame, keys: list[str], columns: list[str]) -> pd.DataFrame:
     """The mean over sessions of the mean over runs, so that a repeated scan adds no weight."""
     sessions = rows.groupby(list(dict.fromkeys([*keys, SUBJECT, SESSION])), sort=False)
     return sessions[columns].mean().groupby([*keys, SUBJECT], sort=False).mean()
@@ -28,7 +28,7 @@ def summary(regions: pd.DataFrame, within: Sequence[str] = ()) -> pd.DataFrame:
     """Across subjects, of each one's mean over their scans."""
     keys = [*within, *KEYS]
     regions = regions.assign(variance=regions["se_noise"] ** 2)
-    subjects = _by_subject(regions, keys, ["mean", "data_share", "variance", "se_prior"])
+    subjects = by_subject(regions, keys, ["mean", "data_share", "variance", "se_prior"])
     scans = regions.groupby([*keys, SUBJECT], sort=False)
     subjects = subjects.join(scans[["n", "n_flagged"]].sum(min_count=1))
     subjects["judged"] = subjects["n"] + subjects["n_flagged"]  # unknown in format 1
@@ -66,7 +66,7 @@ def paired_mwf(regions: pd.DataFrame) -> pd.DataFrame:
     runs = both.groupby([*keys, SUBJECT, SESSION])[SESSION].transform("size")
     both["noise"] /= runs * both.groupby([*keys, SUBJECT])[SESSION].transform("nunique")
     columns = ["mean", "mean_nnls", "data_share", "data_share_nnls", "noise", "prior"]
-    return _by_subject(both, keys, columns).reset_index()
+    return by_subject(both, keys, columns).reset_index()
 
 
 def separate_regions(table: pd.DataFrame) -> pd.DataFrame:

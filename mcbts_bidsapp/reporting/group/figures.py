@@ -1,5 +1,6 @@
 """The group report's figures. A dot is a subject, and carries their name for `linked`."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -8,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
@@ -18,7 +18,7 @@ from ...group.analysis import CONTRASTS, Analysis
 from ...group.mean_maps import GroupMap
 from ...group.outcomes import Outcome
 from ...group.statistics import SIGNIFICANT
-from ...group.tables import KEYS
+from ...group.tables import KEYS, by_subject
 from ...imaging.brain.regions import separate
 from ...inputs.participants import GROUP, NUMBER, SESSION, SUBJECT
 from ...outputs.derivatives.maps import TABULATED, published
@@ -32,6 +32,7 @@ from ..slices import Panel, Slicer
 FEATURED = ("f_restricted", "mwf", "t1_slow", "t2star_slow", "twopool_t1", "mwf_nnls", "t2_nnls")
 _CONTRAST_COLOURS = ("#222222", "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00")
 _MOST_PLOTTED = 12
+_TALLEST, _LABEL_HEIGHT = 16, 0.14  # inches, of a panel of regions and of one's name
 _TARGET = 4  # pixels; of dots closer than this, only the top one can be clicked
 
 
@@ -101,18 +102,16 @@ def _by_region(
     weak = rows.groupby("parameter")["data_share"].median() < MOSTLY_PRIOR
     names = sorted((name for name in FEATURED if name in weak), key=weak.get)
     across = 3 if len(names) in (5, 6) else 4
-    figure, grid = plots.panels(len(names), height=0.9 + inches * len(regions), across=across)
+    height = min(inches * len(regions), _TALLEST)
+    step = math.ceil(_LABEL_HEIGHT * len(regions) / height)  # a large atlas has fewer labels
+    figure, grid = plots.panels(len(names), height=0.9 + height, across=across)
     for index, (axes, name) in enumerate(zip(grid, names, strict=True)):
-        labelled = regions if index % across == 0 else []
-        axes.set_yticks(range(len(labelled)), [readable(region, 34) for region in labelled])
+        labelled = range(0, len(regions) * (index % across == 0), step)
+        axes.set_yticks(labelled, [readable(regions[at], 34) for at in labelled])
         axes.tick_params("y", length=0)
+        for at in range(0, len(regions), 2 * step):
+            axes.axhspan(at - 0.5, at + step - 0.5, color="0.955", linewidth=0, zorder=0)
         axes.set(ylim=(len(regions) - 0.5, -0.5))
-        stripes = [(at - 0.5, 1) for at in range(0, len(regions), 2)]
-        bands = [[(0, y), (1, y), (1, y + size), (0, y + size)] for y, size in stripes]
-        shading = PolyCollection(
-            bands, color="0.955", zorder=0, transform=axes.get_yaxis_transform()
-        )
-        axes.add_collection(shading, autolim=False)
         axes.locator_params("x", nbins=4)
         title = map_title(name) + ", mostly prior" * bool(weak[name])
         axes.set_title(title, color=PRIOR_COLOUR if weak[name] else "black", fontsize=9)
@@ -249,7 +248,8 @@ def depth_profiles(depth: pd.DataFrame, analysis: Analysis) -> Figure:
     palette = Palette(analysis.mean.factors)
     figure = Figure(figsize=(max(1.8 * len(regions) + 0.8, 5), 2 * len(names) + 0.6))
     grid = figure.subplots(len(names), len(regions), squeeze=False, sharex=True, sharey="row")
-    means = depth.groupby(["parameter", "region", SUBJECT, "depth"])["mean"].mean().dropna()
+    scans = depth.fillna({SESSION: ""})
+    means = by_subject(scans, ["parameter", "region", "depth"], ["mean"])["mean"].dropna()
     for (name, region), own in means.groupby(["parameter", "region"]):
         if name in names and region in regions:
             axes = grid[names.index(name), regions.index(region)]

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from ...group.protocol_groups import ADAPTATIONS
 from ...outputs.derivatives import maps, names
 from ...outputs.derivatives.results import Results
 from ...parallel import thread_map
@@ -32,12 +33,15 @@ def write_subject_report(path: Path, scan_sets: Sequence[Results], threads: int 
     budget = max(BUDGET // max(len(scan_sets), 1), LEAST_BUDGET)
     with drawing():
         sections = [_section(Pictures(results), budget, threads) for results in scan_sets]
-    arms = [(each.record["MCBTS"], each.record["SpinEcho"]) for each in scan_sets]
-    mixed = any(
-        len({repr(arm["Settings"]) for arm in alike if arm}) > 1
-        for alike in zip(*arms, strict=True)
-    )
+    records: list[Any] = [each.record for each in scan_sets]
+    mixed = any(len({_chosen(own[arm]) for own in records if own[arm]}) > 1 for arm in names.ARMS)
     write_page(path, "subject.html", subject=path.stem, sections=sections, mixed_settings=mixed)
+
+
+def _chosen(record: Any) -> str:
+    """An arm's settings, without those that its data decided."""
+    decided = {*ADAPTATIONS, "SliceProfile"}
+    return repr([each for each in record["Settings"].items() if each[0] not in decided])
 
 
 def _section(pictures: Pictures, budget: int, threads: int) -> dict[str, Any]:
