@@ -106,19 +106,6 @@ def _group(arguments: argparse.Namespace) -> int:
     from ..workflows.group import GroupSettings, run_group
 
     _check_folders(arguments)
-    run_group(
-        GroupSettings(
-            bids_dir=arguments.bids_dir,
-            output_dir=arguments.output_dir,
-            subjects=tuple(arguments.participant_label),
-            sessions=tuple(arguments.session_label),
-            group_by=arguments.group_by,
-            covariates=tuple(arguments.covariates),
-            sessions_are=arguments.sessions_are,
-            session_order=tuple(arguments.session_order),
-            pooled=tuple(arguments.pool_despite),
-            threads=arguments.nprocs or available_cpus(),
-            dry_run=arguments.dry_run,
-        )
-    )
+    given = vars(arguments) | {"nprocs": arguments.nprocs or available_cpus()}
+    run_group(GroupSettings(*(given[name] for name in GroupSettings._fields)))
     return 0

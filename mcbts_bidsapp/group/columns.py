@@ -31,8 +31,8 @@ _SHARED = {
     "mean": "Across subjects, of each subject's regional mean (runs averaged, then sessions)",
     "data_share": STATISTICS_COLUMNS["data_share"],
     "table": "The table whose comparison this row follows",
-    "group": "A value of the --group-by column, or all subjects",
-    "group_1": "A value of the --group-by column",
+    "group": "A value of {by}, or all subjects",
+    "group_1": "A value of {by}",
     "group_2": "Another",
     "ci_low": "The lower end of the 95 % confidence interval",
     "ci_high": "The upper end",
@@ -69,12 +69,13 @@ _DIFFERENCES = {
     "effect_size": "Hedges' g: the difference over the pooled SD of the unadjusted values",
 }
 _SLOPES = {
-    "slope": "Per unit of the --group-by column, adjusted for any covariates",
+    "slope": "Per unit of {by}, adjusted for any covariates",
     "p": "Two-sided, by ordinary least squares",
     "percent": "The slope, in percent of the mean",
     "effect_size": "Pearson's r, or with covariates the partial r",
 }
-_OWN = {
+# Each table that the group level may write, with the columns that are its own.
+TABLES = {
     "regions": STATISTICS_COLUMNS,
     "depth": STATISTICS_COLUMNS | {"depth": "From 0 at the bone to 1 at the joint surface"},
     "quality": quality.DESCRIPTIONS,
@@ -134,5 +135,9 @@ _OWN = {
         "repeats": "Which scans were taken to be repeats",
     },
 }
-# By the name of each table that the group level may write.
-DESCRIPTIONS = {name: _SHARED | own for name, own in _OWN.items()}
+
+
+def descriptions(table: str, group_by: str | None) -> dict[str, str]:
+    """What each column of one of the TABLES means."""
+    column = group_by or "the --group-by column"
+    return {name: text.format(by=column) for name, text in (_SHARED | TABLES[table]).items()}

@@ -40,10 +40,7 @@ class Repeatability(NamedTuple):
 def agreement(first: np.ndarray, second: np.ndarray) -> Agreement:
     """Bland and Altman's bias (first - second) and 95 % limits, and Pearson's r."""
     difference = np.subtract(first, second, dtype=float)
-    bias, spread = (
-        difference.mean(),
-        1.96 * difference.std(ddof=1) if len(difference) > 1 else math.nan,
-    )
+    bias, spread = difference.mean(), 1.96 * sd(difference[:, None]).item()
     varied = len(difference) > 2 and np.ptp(first) > 0 and np.ptp(second) > 0
     correlation = np.corrcoef(first, second)[0, 1] if varied else math.nan
     return Agreement(len(difference), bias, bias - spread, bias + spread, correlation)
@@ -62,9 +59,8 @@ def repeatability(counts: np.ndarray, means: np.ndarray, variances: np.ndarray) 
     with np.errstate(all="ignore"):
         cov = 100 * np.sqrt(np.mean(variances / means**2)) if (means > 0).all() else math.nan
         within = np.average(variances, weights=counts - 1)
-        between = (counts * (means - np.average(means, weights=counts)) ** 2).sum() / (
-            len(counts) - 1
-        )
+        deviations = means - np.average(means, weights=counts)
+        between = (counts * deviations**2).sum() / (len(counts) - 1)
         typical_count = (counts.sum() - (counts**2).sum() / counts.sum()) / (len(counts) - 1)
         icc = (between - within) / (between + (typical_count - 1) * within)
     return Repeatability(len(counts), cov, icc if len(counts) > 1 else math.nan)

@@ -67,6 +67,11 @@ def in_order(regions: Iterable[str]) -> dict[str, bool]:
     return {name: name != whole(name) for name in ordered}
 
 
+def plus_minus(value: float, spread: float, decimals: int) -> str:
+    """As in 12.3 ± 0.4, without whichever of the two is unknown."""
+    return " ± ".join(f"{x:z.{decimals}f}" for x in (value, spread) if math.isfinite(x)) or "–"
+
+
 def number(value: float | None, digits: int = 3) -> str:
     """To so many significant digits, without an exponent where that is reasonable."""
     if value is None or not math.isfinite(value):

@@ -33,13 +33,10 @@ def run_participants(subjects: Sequence[str], settings: Settings) -> int:
         outcomes[subject] = _attempt(subject, settings)
     told = grouped(outcomes, lambda subject: _word_for(outcomes[subject]))
     for word, labels in told.items():
-        level = logging.ERROR if word == "failed" else logging.INFO
-        log.log(
-            level, "%d %s: %s", len(labels), word, ", ".join(f"sub-{label}" for label in labels)
-        )
-    return exit_code(
-        [each for each in outcomes.values() if isinstance(each, McbtsError)], len(subjects)
-    )
+        tell = log.error if word == "failed" else log.info
+        tell("%d %s: %s", len(labels), word, ", ".join(f"sub-{label}" for label in labels))
+    errors = [each for each in outcomes.values() if isinstance(each, McbtsError)]
+    return exit_code(errors, len(subjects))
 
 
 def preview_pruning(subjects: Sequence[str], settings: Settings) -> None:
@@ -69,9 +66,8 @@ def _attempt(subject: str, settings: Settings) -> str | McbtsError:
     """What became of the subject: a word for the summary, or the error."""
     try:
         with task_lock(settings.output_dir, f"sub-{subject}"):
-            handler = _QuietFileHandler(
-                settings.output_dir / "logs" / f"sub-{subject}.log", encoding="utf-8"
-            )
+            path = settings.output_dir / "logs" / f"sub-{subject}.log"
+            handler = _QuietFileHandler(path, encoding="utf-8")
             handler.setFormatter(LOG_FORMAT)
             with closing(handler), listening(handler):
                 return _SubjectRun(subject, settings).run()

@@ -1,5 +1,4 @@
 import pandas as pd
-import pytest
 
 from mcbts_bidsapp.reporting.subject.spin_echo import by_region
 
@@ -18,13 +17,11 @@ TABLE = pd.DataFrame(
 
 
 def test_a_difference_is_judged_by_the_errors_of_both_methods():
-    differences = {region: row[2] for region, row in by_region(TABLE).items()}
-    assert list(differences) == ["Genu", "Caudate"]
-    assert differences["Genu"].error == pytest.approx(1.25)
-    assert [each.is_clearly_not_zero for each in differences.values()] == [True, False]
+    assert by_region(TABLE) == [
+        ("Genu", "14.0 ± 1.0", "11.0 ± 0.8", "3.0 ± 1.2", "yes"),
+        ("Caudate", "8.0 ± 1.0", "5.0 ± 1.2", "3.0 ± 1.6", "no"),
+    ]
 
 
 def test_results_without_errors_are_not_judged():
-    difference = by_region(TABLE[COLUMNS[:3]])["Genu"][2]
-    assert str(difference) == "3.0"
-    assert not difference.is_clearly_not_zero
+    assert by_region(TABLE[COLUMNS[:3]])[0][3:] == ("3.0", "–")

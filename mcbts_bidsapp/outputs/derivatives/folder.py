@@ -118,10 +118,9 @@ def make_folder(folder: Path) -> None:
 def describe_dataset(output_dir: Path, bids_dir: Path) -> None:
     """Write dataset_description.json and .bidsignore, which are the same for every array task."""
     maker = {"Name": "mcbts", "Version": __version__, "FormatVersion": FORMAT_VERSION}
-    description = {
-        "Name": "MC BTS three-pool and myelin water maps",
-        "BIDSVersion": BIDS_VERSION,
-        "DatasetType": "derivative",
+    name = "MC BTS three-pool and myelin water maps"
+    defaults = {"Name": name, "BIDSVersion": BIDS_VERSION, "DatasetType": "derivative"}
+    ours = {
         "GeneratedBy": [maker | {"SourceName": dataset_name(bids_dir)}],
         "DatasetLinks": {"raw": bids_dir.resolve().as_uri()},
     }
@@ -129,10 +128,7 @@ def describe_dataset(output_dir: Path, bids_dir: Path) -> None:
     path, ignore = output_dir / "dataset_description.json", output_dir / ".bidsignore"
     # What the user added, such as authors, stays.
     before = read_json(path) if path.exists() else {}
-    after = (
-        description | before | {key: description[key] for key in ("GeneratedBy", "DatasetLinks")}
-    )
-    if after != before:
+    if (after := defaults | before | ours) != before:
         write_text(path, json.dumps(after, indent=2) + "\n")
     lines = read_text(ignore).splitlines() if ignore.exists() else []
     if missing := [line for line in _IGNORED if line not in lines]:

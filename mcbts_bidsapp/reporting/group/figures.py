@@ -70,17 +70,11 @@ class Palette:
 
     def dots(self, axes: Axes, x: pd.Series, y: pd.Series) -> None:
         """Draw a dot for each subject, who index both series."""
-        known = (x.notna() & y.notna()).to_numpy()
-        for colour, own in self.split(x.index).items():
-            drawn = axes.scatter(
-                x[own & known],
-                y[own & known],
-                s=20 if len(x) < 100 else 5,
-                color=colour,
-                alpha=0.75,
-                linewidths=0,
-            )
-            drawn.set_urls(list(x.index[own & known]))
+        size = 20 if len(x) < 100 else 5
+        for colour, members in self.split(x.index).items():
+            own = members & (x.notna() & y.notna()).to_numpy()
+            drawn = axes.scatter(x[own], y[own], size, color=colour, alpha=0.75, linewidths=0)
+            drawn.set_urls(list(x.index[own]))
 
     def legend(self, figure: Figure, further: dict[str, Line2D] | None = None) -> None:
         """Name the groups below a figure, and any `further` marks."""
@@ -206,9 +200,7 @@ def slopes(rows: list[dict[str, Any]], outcomes: list[Outcome], column: str) -> 
         palette.dots(axes, x, y)
         ends = np.array([x.min(), x.max()])
         axes.plot(ends, y.mean() + row["slope"] * (ends - x.mean()), color="0.2", linewidth=1)
-        place = ", ".join(
-            filter(None, (readable(row["region"], 28), " to ".join(outcome.labels.values())))
-        )
+        place = f"{readable(row['region'], 28)} {' to '.join(outcome.labels.values())}"
         axes.set(xlabel=shortened(column), ylabel=map_title(row["parameter"]))
         axes.set_title(f"{place}\nslope {number(row['slope'])}, p = {number(row['p'], 2)}", size=9)
     palette.legend(figure)

@@ -142,8 +142,3 @@ def suspects(confounds: pd.DataFrame) -> pd.DataFrame:
         segmentation=rows["segmentation"].mask(moved, MAIN_SEGMENTATION),
     )
     return rows.drop_duplicates(rows.columns.difference(["estimate", "ci_low", "ci_high", "p"]))
-
-
-def featured(table: pd.DataFrame) -> pd.DataFrame:
-    """The rows of the main maps."""
-    return table[table["parameter"].isin(FEATURED)]

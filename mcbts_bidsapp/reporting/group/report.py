@@ -89,7 +89,7 @@ def _chosen(made: dict[str, pd.DataFrame], effects: list[str]) -> dict[str, pd.D
     chosen = {name: listings.findings(made[name]) for name in effects}
     chosen["agreement"] = made.get("agreement", pd.DataFrame())
     for name in made.keys() & {"summary", "session_summary", "repeatability"}:
-        chosen[name] = listings.featured(made[name])
+        chosen[name] = made[name][made[name]["parameter"].isin(figures.FEATURED)]
     for name in made.keys() & {"confounds", "assumptions"}:
         rows = made[name][made[name]["table"].isin(effects) & (made[name]["p"] < SIGNIFICANT)]
         chosen[name] = listings.suspects(rows) if name == "confounds" else rows.sort_values("p")

@@ -10,7 +10,7 @@ import pandas as pd
 from ...estimation.qmt.uncertainty import MOSTLY_PRIOR
 from ...imaging.knee.labels import structures
 from ...outputs.derivatives.maps import NNLS_MAPS, TABULATED, Map, published
-from ..labels import in_order, number, readable
+from ..labels import in_order, number, plus_minus, readable
 
 _COLUMN_GROUPS = (
     (
@@ -62,7 +62,7 @@ class RegionTable:
 
     def unit(self, column: int) -> str:
         """The unit in which a column is shown."""
-        return "ms" if _in_milliseconds(self.columns[column]) else self.columns[column].short_unit
+        return "ms" if _factor(self.columns[column].name) > 1 else self.columns[column].short_unit
 
     def verdict(self, column: int) -> str:
         """The warning over a column that is no measurement in most regions."""
@@ -71,19 +71,15 @@ class RegionTable:
         return "not determined" if self.columns[column].name in NNLS_MAPS else "mostly prior"
 
 
-def _in_milliseconds(entry: Map) -> bool:
-    return entry.suffix in ("T2starmap", "T2map")
-
-
 def _factor(parameter: str) -> int:
-    return 1000 if _in_milliseconds(TABULATED[parameter]) else 1
+    """T2 and T2* are shown in ms."""
+    return 1000 if TABULATED[parameter].suffix in ("T2starmap", "T2map") else 1
 
 
 def _mean_and_sd(parameter: str, mean: float, sd: float) -> str:
     factor = _factor(parameter)
     decimals = 1 if factor > 1 or TABULATED[parameter].unit in ("percent", "Hz") else 2
-    known = (value for value in (mean, sd) if math.isfinite(value))
-    return " ± ".join(f"{factor * value:z.{decimals}f}" for value in known) or "–"
+    return plus_minus(factor * mean, factor * sd, decimals)
 
 
 class _Statistics:

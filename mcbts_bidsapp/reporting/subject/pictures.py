@@ -192,6 +192,10 @@ class Pictures:
             for cut in self._slicer.tour()
         ]
 
+    def painted_flags(self) -> tuple[list[Panel], dict[str, str]]:
+        """Slices of the flags, and their legend with each one's share of the mask."""
+        return (self.painted(self.flags), self.flags.legend(self.mask)) if self.flags else ([], {})
+
     def painted(self, labelling: Labelling, closely: bool = False) -> list[Panel]:
         """`closely` chooses slices through the labels, and in a knee crops to the cartilage."""
         slicer = self._slicer

@@ -82,7 +82,7 @@ def _drawn(pictures: Pictures) -> dict[str, Any]:
     if record["MCBTS"]:
         section |= _three_pool(pictures)
     if record["SpinEcho"]:
-        section["spin"] = spin_echo_section(results, pictures)
+        section["spin"] = spin_echo_section(pictures)
     return section
 
 
@@ -99,7 +99,7 @@ def _tables(
 
 
 def _three_pool(pictures: Pictures) -> dict[str, Any]:
-    results, bts, flags, table = pictures.results, bts_of(pictures), pictures.flags, maps.TABULATED
+    results, bts, table = pictures.results, bts_of(pictures), maps.TABULATED
     shares = {
         entry.title: bts["DataShare"][name]
         for name, entry in maps.THREE_POOL_MAPS.items()
@@ -121,8 +121,7 @@ def _three_pool(pictures: Pictures) -> dict[str, Any]:
         "further": pictures.panels([*further, *(entry.sd for entry in further)]),
         "uncertainty": pictures.panels(table[name].sd for name in measurable),
         "two_pool": pictures.panels([*(table[name] for name in _TWO_POOL), maps.RESIDUAL_MAP]),
-        "flags": pictures.painted(flags) if flags else [],
-        "flags_legend": flags.legend(pictures.mask) if flags else {},
+        "flags": pictures.painted_flags(),
         "scales": {name: each.scale.name for name, each in FITTED.items()},
         "shares": sorted(shares.items(), key=lambda item: -item[1]),
         "mostly_prior": mostly_prior(bts),

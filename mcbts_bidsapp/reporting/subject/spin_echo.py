@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,10 +10,9 @@ from matplotlib.figure import Figure
 
 from ...estimation.qmt.uncertainty import MOSTLY_PRIOR
 from ...outputs.derivatives import maps, names
-from ...outputs.derivatives.results import Results
 from ...outputs.record import Record
 from .. import plots
-from ..labels import readable
+from ..labels import plus_minus, readable
 from ..page import embed
 from .pictures import Pictures
 
@@ -33,41 +31,17 @@ _REGULARIZERS = {
 }
 
 
-@dataclass(frozen=True)
-class MeanWithError:
-    """A regional mean, or the difference of two independent ones."""
-
-    mean: float
-    error: float  # standard, from noise and assumptions together; NaN where a result has none
-
-    def __sub__(self, other: "MeanWithError") -> "MeanWithError":
-        return MeanWithError(self.mean - other.mean, math.hypot(self.error, other.error))
-
-    def __str__(self) -> str:
-        known = (each for each in (self.mean, self.error) if math.isfinite(each))
-        return " ± ".join(f"{each:z.{2 if self.error < 0.3 else 1}f}" for each in known)
-
-    @property
-    def is_clearly_not_zero(self) -> bool:
-        """Whether its 95 % interval leaves out zero."""
-        return abs(self.mean) > _NINETY_FIVE_PERCENT * self.error
-
-
-def spin_echo_section(results: Results, pictures: Pictures) -> dict[str, Any]:
+def spin_echo_section(pictures: Pictures) -> dict[str, Any]:
     """Where MWF cannot be determined, it shows T2 and nothing of myelin."""
-    spin_echo, bts, own_grid = (
-        results.record["SpinEcho"],
-        results.record["MCBTS"],
-        pictures.spin_echo,
-    )
+    results, own_grid = pictures.results, pictures.spin_echo
+    spin_echo, bts = results.record["SpinEcho"], results.record["MCBTS"]
     assert spin_echo
-    t2, flags, has_mwf = maps.NNLS_MAPS["t2_nnls"], own_grid.flags, not spin_echo["Undetermined"]
+    t2 = maps.NNLS_MAPS["t2_nnls"]
     section: dict[str, Any] = {
         "profile": describe_profile(spin_echo["Settings"]["SliceProfile"]),
-        "flags": own_grid.painted(flags) if flags else [],
-        "flags_legend": flags.legend(own_grid.mask) if flags else {},
+        "flags": own_grid.painted_flags(),
     }
-    if not has_mwf:
+    if spin_echo["Undetermined"]:
         return section | {"t2": own_grid.tour_of(t2), "maps": own_grid.panels([t2, *_CHECKS])}
     section["maps"] = own_grid.panels([_NNLS, _NNLS.sd, t2, *_WINDOWS, *_CHECKS])
     spectra = results.table(names.SPECTRA_TABLE)
@@ -80,22 +54,23 @@ def spin_echo_section(results: Results, pictures: Pictures) -> dict[str, Any]:
     return section
 
 
-def by_region(
-    statistics: pd.DataFrame,
-) -> dict[str, tuple[MeanWithError, MeanWithError, MeanWithError]]:
-    """The MWF of MC BTS, that of NNLS, and their difference."""
+def by_region(statistics: pd.DataFrame) -> list[tuple[str, ...]]:
+    """Each region's name, MC BTS MWF, NNLS MWF and difference, and whether that is significant."""
     table = statistics.reindex(columns=["region", "parameter", "mean", "se_noise", "se_prior"])
-    found = {
-        (row["region"], row["parameter"]): MeanWithError(
-            row["mean"], math.hypot(row["se_noise"], np.nan_to_num(row["se_prior"]))
+    table = table.assign(error=np.hypot(table["se_noise"], table["se_prior"].fillna(0)))
+    own, nnls = (
+        table[table["parameter"] == each.name].dropna(subset="mean") for each in (_OWN, _NNLS)
+    )
+    rows = []
+    for row in own.merge(nnls, on="region").to_dict("records"):
+        both = [(row[f"mean_{side}"], row[f"error_{side}"]) for side in "xy"]
+        difference, error = both[0][0] - both[1][0], math.hypot(both[0][1], both[1][1])
+        verdict = "yes" if abs(difference) > _NINETY_FIVE_PERCENT * error else "no"
+        texts = (
+            plus_minus(*each, 2 if each[1] < 0.3 else 1) for each in (*both, (difference, error))
         )
-        for row in table.dropna(subset="mean").to_dict("records")
-    }
-    return {
-        readable(region): (own, nnls, own - nnls)
-        for region in table["region"].unique()
-        if (own := found.get((region, _OWN.name))) and (nnls := found.get((region, _NNLS.name)))
-    }
+        rows.append((readable(row["region"]), *texts, verdict if error >= 0 else "–"))
+    return rows
 
 
 def _by_voxel(pictures: Pictures, mostly_prior: bool) -> dict[str, Any]:
