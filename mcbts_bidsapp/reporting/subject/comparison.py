@@ -12,16 +12,15 @@ from ...imaging.knee.labels import structures
 from ...outputs.derivatives.maps import NNLS_MAPS, TABULATED, Map, published
 from ..labels import in_order, number, plus_minus, readable
 
+# A table for each, with what the data determine first and what the priors do last.
 _COLUMN_GROUPS = (
+    ("f_restricted", "mwf", "t1_slow", "t2star_slow", "f_fast", "f_slow", "fast_shift", "f_csf"),
+    ("twopool_f_restricted", "twopool_t1", "twopool_k", "b1", "mt_asymmetry"),
+    ("mwf_nnls", "t2_nnls", "t2_intra_extra_nnls", "f_free_nnls"),
     (
-        *("t1_fast", "t1_slow", "t1_restricted", "f_fast", "f_slow", "f_restricted"),
-        *("k_fast_restricted", "k_slow_restricted", "k_slow_fast", "t2star_fast", "t2star_slow"),
+        *("t1_fast", "t1_restricted", "t2star_fast"),
+        *("k_fast_restricted", "k_slow_restricted", "k_slow_fast"),
     ),
-    (
-        *("mwf", "mwf_nnls", "t2_nnls", "t2_intra_extra_nnls", "f_free_nnls"),
-        *("twopool_t1", "twopool_f_restricted", "twopool_k", "b1"),
-    ),
-    ("fast_shift", "f_csf", "mt_asymmetry"),
 )
 _ERRORS_ACROSS = 4
 
