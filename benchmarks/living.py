@@ -5,7 +5,6 @@ The fit's constants were chosen on another head (3.5 mm, seed 11) than these.
 
 import argparse
 import json
-import logging
 import tempfile
 from pathlib import Path
 
@@ -86,7 +85,6 @@ def main() -> None:
     parser.add_argument("--studies", nargs="+", choices=studies, default=list(studies))
     parser.add_argument("--keep", type=Path, help="a folder for the phantoms")
     arguments = parser.parse_args()
-    logging.disable(logging.WARNING)
     with tempfile.TemporaryDirectory() as scratch:
         for name in arguments.studies:
             table = studies[name](arguments.keep or Path(scratch, "in"), Path(scratch, "out"))

@@ -56,6 +56,16 @@ def test_baselines_on_either_side_stand_in_for_one_at_the_pairs_flip_angle(flips
     assert centre == pytest.approx(found, abs=60)
 
 
+def test_what_grows_with_echo_time_counts_for_a_third():
+    signals, times = head(0, 1), np.array(PROTOCOL.echo_times)[39:]
+    is_tissue = signals[:, 39:40] > 0.8 * signals[0, 39]
+    centres = []
+    for growth in (times / times.mean(), 1):
+        changed = np.hstack([signals[:, :39], signals[:, 39:] * (1 + 0.03 * is_tissue * growth)])
+        centres.append(corrected(changed)[1])
+    assert centres[0] / centres[1] == pytest.approx(1 / 3, abs=0.1)
+
+
 def test_one_tissue_alone_cannot_tell_them_apart():
     assert corrected(head(0, 1.03, most_fluid=0))[1] == 0
 

@@ -217,6 +217,7 @@ def errors_of(found):
 
 def test_the_noise_error_of_a_mean_is_its_scatter():
     found = fit(noisy(WHITE_MATTER, 2500))
+    assert np.mean(found.status != Status.GOOD) < 0.002
     for name in ("mwf", "f_restricted", "t1_slow", "fast_shift", "twopool_f_restricted"):
         scatter = found.values[name].std() / 50
         assert errors_of(found)[name].noise == pytest.approx(scatter, rel=0.2), name

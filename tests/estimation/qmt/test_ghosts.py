@@ -83,6 +83,14 @@ def test_a_compact_region_averages_fewer_ghosts_than_as_many_scattered_voxels():
     assert count(compact) < count(scattered) / 3
 
 
+def test_a_decay_that_all_series_share_is_no_ghost():
+    residuals = breathing.blobs(0, 2)[:, None] * breathing.TIMES
+    assert (
+        measure_ghosts(residuals, 0 * residuals, 1 + residuals, PROTOCOL, LATTICE, SMOOTH).quoted
+        < 1e-6
+    )
+
+
 def test_trains_of_two_echoes_cannot_show_them():
     short = Protocol([replace(each, echo_times=each.echo_times[:2]) for each in PROTOCOL.series])
     residuals = np.zeros((len(LATTICE.nodes), short.size))

@@ -28,7 +28,7 @@ def smooth_errors(size):
     return terms @ np.random.default_rng(0).normal(0, size / 1.4, (7, 39))
 
 
-def cleaned(errors, sign=1, shifts=(2, 12)):
+def cleaned(errors, sign=1, shifts=(2, 12), fractions=(0.125, 0.07)):
     grey, white = (
         signal(replace(BRAIN_REGIONS[name].tissue, fast_shift=shift), PROTOCOL, phase=True)
         for name, shift in zip(("cortex", "frontal_wm"), shifts, strict=True)
@@ -38,11 +38,15 @@ def cleaned(errors, sign=1, shifts=(2, 12)):
     phases = np.angle(signals * np.exp(1j * (errors + 900 * PLACES[:, :1] * TIMES))) * sign
     trains = zip(PROTOCOL.series, PROTOCOL.slices, strict=True)
     residuals = np.hstack([split_phase(phases[:, at], each.echo_times)[1] for each, at in trains])
-    fraction, smooth = np.where(IS_WHITE, 0.125, 0.07), MaskedSmoother(MASK, MASK).fit_columns
+    fraction, smooth = np.where(IS_WHITE, *fractions), MaskedSmoother(MASK, MASK).fit_columns
     snr, priors = np.abs(signals) / SIGMA, Priors.preset("brain")
     return snr, correct_phase_residuals(
         residuals, snr, fraction, PROTOCOL, priors, 1, smooth, Lattice.of(MASK.data).parts
     )
+
+
+def mean_shift(found, where):
+    return found.residuals[where].mean(axis=0) @ PER_HERTZ / (PER_HERTZ @ PER_HERTZ)
 
 
 def white_matter_shift(snr, residuals):
@@ -73,8 +77,20 @@ def test_a_shift_in_grey_matter_is_believed_where_there_are_no_errors():
 
 
 def test_where_errors_hide_the_shift_of_grey_matter_it_is_taken_to_be_2_hz():
-    residuals = cleaned(smooth_errors(0.03)[0], shifts=(4, 12))[1].residuals[~IS_WHITE].mean(axis=0)
-    assert residuals @ PER_HERTZ / (PER_HERTZ @ PER_HERTZ) == pytest.approx(2.1, abs=0.3)
+    found = cleaned(smooth_errors(0.03)[0], shifts=(4, 12))[1]
+    assert mean_shift(found, ~IS_WHITE) == pytest.approx(2.1, abs=0.3)
+
+
+def test_a_sample_of_one_tissue_gets_the_priors_shift_and_one_of_fluid_none():
+    found = cleaned(smooth_errors(0.03)[0], fractions=(0.11, 0.1))[1]
+    assert mean_shift(found, slice(None)) == pytest.approx(7, abs=0.3)
+    assert "too little tissue" in cleaned(0, fractions=(0.02, 0.01))[1]
+
+
+def test_fat_is_no_part_of_the_reference():
+    is_fat = ~IS_WHITE & (np.arange(len(PLACES)) % 7 == 0)
+    usual, found = (cleaned(size * is_fat[:, None] * (-1) ** np.arange(39))[1] for size in (0, 0.3))
+    assert np.abs(found.residuals - usual.residuals)[IS_WHITE].max() < 0.002
 
 
 def test_only_errors_that_both_tissues_show_are_removed():
@@ -82,11 +98,10 @@ def test_only_errors_that_both_tissues_show_are_removed():
     assert cleaned(smooth_errors(0.003) * ~IS_WHITE[:, None])[1].share < 0.2
 
 
-def test_a_shift_in_grey_matter_that_varies_across_the_head_is_not_believed():
-    swing = 1 + 8 * PLACES[:, :1]
-    faked = 4 * swing * PER_HERTZ
-    snr, found = cleaned(faked)
-    assert np.median(white_matter_shift(snr, found.residuals)) == pytest.approx(12, abs=1.5)
+@pytest.mark.parametrize(("swing", "believed"), [(0, 6), (8, 2.1)])
+def test_a_shift_in_grey_matter_is_believed_only_if_the_parts_of_the_head_agree(swing, believed):
+    found = cleaned((4 + swing * PLACES[:, :1]) * PER_HERTZ)[1]
+    assert mean_shift(found, ~IS_WHITE) == pytest.approx(believed, abs=0.9)
 
 
 @pytest.mark.parametrize("hertz", [0, 1.5])
