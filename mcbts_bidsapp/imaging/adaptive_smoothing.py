@@ -8,7 +8,7 @@ from scipy.special import chdtri
 
 from ..parallel import for_each_chunk
 from ..physics.protocol import Protocol
-from .kernels.neighbours import COMPONENTS, Neighbourhood, weigh_neighbours
+from .kernels.neighbours import Neighbourhood, weigh_neighbours
 from .noise import variance_about_decays
 from .volume import Volume
 
@@ -19,6 +19,10 @@ REJECTION = {"paper": 0.01, "extended": 3e-4}
 # Under the extended model, curves whose shapes are this close agree, however low their noise. Less
 # is the model's own error, such as ringing, which averaging is there to reduce.
 LEAST_TOLERANCE = {"paper": 0.0, "extended": 0.0035}
+_COMPONENTS = 3  # principal ones, by which curves are compared
+# Small nuclei that hold iron decay fast, and their rims mix two decays, which passes for myelin. So
+# above this percentile of the sample's decay, a difference in it counts so many times more.
+_FAST_DECAY, FAST_DECAY_WEIGHT = 92, {"paper": 0.0, "extended": 2.5}
 _SAMPLE = 2000  # voxels, from which a larger region's overlaps are estimated
 
 
@@ -113,7 +117,7 @@ def smooth_adaptively(
     beside = [sigma**2, curves.b1[usable] * length, length]
     table = np.hstack([own, *quadrature, np.column_stack(beside)], dtype=np.float32)
     labels = np.zeros(len(own)) if compartments is None else compartments[usable]
-    features = _features(own / length[:, None], length / sigma)
+    features = _features(own / length[:, None], length / sigma, protocol, FAST_DECAY_WEIGHT[model])
     # Agreement is judged by the noise as scanned, so that a taper does not make smoothing stricter.
     unfiltered = (curves.floor / curves.sigma)[usable]
     tolerance = np.maximum(unfiltered * sigma / length, LEAST_TOLERANCE[model]) ** 2
@@ -155,12 +159,23 @@ def smooth_adaptively(
     )
 
 
-def _features(shapes: np.ndarray, snr: np.ndarray) -> np.ndarray:
-    """The leading principal components. The rest is nearly all noise, and would hide edges."""
+def _features(
+    shapes: np.ndarray, snr: np.ndarray, protocol: Protocol, decay_weight: float
+) -> np.ndarray:
+    """The leading principal components, and any fast decay. The rest is noise, and hides edges."""
     clear = shapes[snr >= np.percentile(snr, 20)]
     centred = clear[:: len(clear) // 50_000 + 1] - clear.mean(axis=0, dtype=float)
     _, directions = np.linalg.eigh(centred.T @ centred)
-    return np.asarray(shapes @ directions[:, -COMPONENTS:])
+    mean, times = clear.mean(axis=0), np.array(protocol.echo_times)
+    tilt = np.concatenate(
+        [
+            mean[at] * (np.average(times[at], weights=mean[at] ** 2) - times[at])
+            for at in protocol.slices
+        ]
+    )
+    decay = shapes @ (decay_weight * tilt / (np.linalg.norm(tilt) + 1e-9)).astype(shapes.dtype)
+    fast = np.maximum(decay, np.percentile(decay, _FAST_DECAY))
+    return np.column_stack([shapes @ directions[:, -_COMPONENTS:], fast])
 
 
 def _neighbourhood(
@@ -182,7 +197,7 @@ def _neighbourhood(
         np.ascontiguousarray(features, float),
         variance.astype(float),
         labels.astype(np.int32),
-        float(chdtri(COMPONENTS, rejection)),
+        float(chdtri(_COMPONENTS, rejection)),
     )
 
 

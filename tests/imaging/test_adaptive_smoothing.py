@@ -108,3 +108,13 @@ def test_less_noise_does_not_stop_the_extended_model_from_averaging_its_own_erro
     )
     assert np.median(extended.count) > 1.5 * np.median(paper.count)
     assert np.abs(extended.signals / clean - 1).max() < 0.015  # the edge is kept
+
+
+def test_a_nucleus_that_holds_iron_is_not_averaged_with_its_rim():
+    radius = np.linalg.norm(np.argwhere(MASK.data) - [21, 12, 10], axis=1)
+    rate = np.interp(radius, [2.5, 4.5], [12, 0])[:, None]
+    clean = two_tissues() * np.exp(-rate * PROTOCOL.echo_times)
+    curves = Curves.unsmoothed(clean.astype("f4"), np.full(X.size, SIGMA), np.ones(X.size))
+    found = smooth_adaptively(curves, PROTOCOL, MASK, model="extended").signals / clean
+    lost = np.log(found[:, 7] / found[:, 0]) / np.ptp(PROTOCOL.echo_times)  # R2*, in 1/s
+    assert lost[radius < 2.5].mean() < 1.2

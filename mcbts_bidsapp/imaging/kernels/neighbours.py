@@ -6,7 +6,7 @@ import numpy as np
 
 from ...compiled.decorators import inlined, kernel
 
-COMPONENTS = 3  # features per voxel
+FEATURES = 4  # per voxel
 
 
 class Neighbourhood(NamedTuple):
@@ -23,7 +23,7 @@ def _weight(near: Neighbourhood, own: int, other: int) -> float:
     if other < 0 or near.compartments[own] != near.compartments[other]:
         return 0.0
     distance = 0.0
-    for feature in range(COMPONENTS):
+    for feature in range(FEATURES):
         distance += (near.features[own, feature] - near.features[other, feature]) ** 2
     distance /= near.reach * (near.feature_variance[own] + near.feature_variance[other])
     return min(1.0, 2.0 * (1.0 - distance))

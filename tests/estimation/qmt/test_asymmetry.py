@@ -56,13 +56,14 @@ def test_baselines_on_either_side_stand_in_for_one_at_the_pairs_flip_angle(flips
     assert centre == pytest.approx(found, abs=60)
 
 
-def test_what_grows_with_echo_time_counts_for_a_third():
+def test_what_grows_with_echo_time_counts_for_a_third(monkeypatch):
+    monkeypatch.setattr(asymmetry, "_CLEAR", 0)
     signals, times = head(0, 1), np.array(PROTOCOL.echo_times)[39:]
-    is_tissue = signals[:, 39:40] > 0.8 * signals[0, 39]
-    centres = []
+    is_tissue = (signals[:, :24].sum(axis=1) > 0.9 * signals[0, :24].sum())[:, None]
+    centres, unchanged = [], corrected(signals)[1]
     for growth in (times / times.mean(), 1):
-        changed = np.hstack([signals[:, :39], signals[:, 39:] * (1 + 0.03 * is_tissue * growth)])
-        centres.append(corrected(changed)[1])
+        changed = np.hstack([signals[:, :39], signals[:, 39:] * (1 + 0.02 * is_tissue * growth)])
+        centres.append(corrected(changed)[1] - unchanged)
     assert centres[0] / centres[1] == pytest.approx(1 / 3, abs=0.1)
 
 
