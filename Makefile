@@ -42,7 +42,8 @@ bench: .venv/installed
 	$(BIN)/python -m benchmarks.fits
 	$(BIN)/python -m benchmarks.spectra
 	$(BIN)/python -m benchmarks.sequence
-	$(BIN)/python -m benchmarks.whole_subject
+	$(BIN)/python -m benchmarks.whole_subject --first-run
+	$(BIN)/python -m benchmarks.registration
 	$(BIN)/python -m benchmarks.large_study
 	$(BIN)/python -m benchmarks.reconstruction
 

@@ -7,7 +7,7 @@ import tempfile
 from functools import cache
 from pathlib import Path
 
-COMMIT = "321b583"
+COMMIT = "0dd5470"
 
 
 @cache

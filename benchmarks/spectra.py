@@ -1,14 +1,8 @@
-"""The T2 spectrum beside the release and SciPy: speed, error, and how true its SD is."""
+"""The T2 spectrum's speed, its error, its agreement with SciPy, and how true its SD is."""
 
 import argparse
-import json
-import os
-import subprocess
-import sys
-import tempfile
 import time
-from contextlib import ExitStack
-from pathlib import Path
+from functools import partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -24,25 +18,7 @@ from mcbts_bidsapp.imaging.smoothing import MaskedSmoother
 from mcbts_bidsapp.imaging.volume import Volume
 
 from . import plain
-from .release import COMMIT, released_source
 
-# Fits the decays of each line's file, in the checkout that it is started in.
-_WORKER = """
-import json, sys, time
-import numpy as np
-from mcbts_bidsapp import fit_t2_spectrum
-
-for line in sys.stdin:
-    path, is_whole_stage = json.loads(line)
-    decays = np.load(path)
-    started = time.process_time()
-    if is_whole_stage:
-        from benchmarks.spectra import whole_stage as fit
-    else:
-        fit = lambda decays: fit_t2_spectrum(decays, 0.010, "gcv")
-    mwf = fit(decays).mwf
-    print(json.dumps([time.process_time() - started, mwf.tolist()]), flush=True)
-"""
 SCATTERED_TISSUES = (
     {"mwf": 0.12, "t2": 0.075, "b1": 0.85},
     {"mwf": 0.20, "t2": 0.070, "b1": 1.0},
@@ -74,59 +50,27 @@ def brain(count: int, snr: float) -> tuple[np.ndarray, np.ndarray]:
     return np.vstack(decays)[order].astype(np.float32), np.repeat(chosen[:, 0], copies)[order]
 
 
-class Worker:
-    """A process of one checkout, with an empty kernel cache."""
-
-    def __init__(self, source: Path, stack: ExitStack) -> None:
-        self.folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        environment = os.environ | {
-            "PYTHONPATH": str(source),
-            "NUMBA_CACHE_DIR": str(self.folder),
-            "MCBTS_PRECOMPILED": "",
-            "OPENBLAS_NUM_THREADS": "1",
-        }
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        command = [sys.executable, "-c", _WORKER]
-        self.process = stack.enter_context(
-            subprocess.Popen(command, cwd=source, env=environment, **pipes)
-        )
-
-    def fit(self, decays: np.ndarray, is_whole_stage: bool = False) -> tuple[float, np.ndarray]:
-        """CPU seconds, and the MWF."""
-        np.save(path := self.folder / "decays.npy", decays)
-        print(json.dumps([str(path), is_whole_stage]), file=self.process.stdin, flush=True)
-        seconds, mwf = json.loads(self.process.stdout.readline())
-        return seconds, np.array(mwf)
+def speed(rounds: int) -> None:
+    print(f"GCV on one core: voxels/s by CPU time, the slowest and fastest of {rounds} runs")
+    whole_stage(brain(200, 200)[0])
+    for count in (10_000, 100_000):
+        decays, rates = brain(count, 200)[0], []
+        for _ in range(rounds):
+            clock = [time.process_time()]
+            for fit in (partial(fit_t2_spectrum, echo_spacing=0.010), whole_stage):
+                fit(decays)
+                clock.append(time.process_time())
+            rates.append(count / np.diff(clock))
+        plain_fit, whole = (f"{min(each):,.0f} to {max(each):,.0f}" for each in np.transpose(rates))
+        print(f"  {count:7,} voxels: the plain fit {plain_fit}, a run's whole stage {whole}")
 
 
-def beside_the_release(count: int, rounds: int) -> None:
-    with ExitStack() as stack:
-        sources = released_source(), Path(__file__).parents[1]
-        old, new = (Worker(source, stack) for source in sources)
-        decays, _ = brain(count, 200)
-        first = [worker.fit(decays[:10])[0] for worker in (old, new)]
-        print(f"First fit, compiling: {COMMIT} {first[0]:.1f} s, now {first[1]:.1f} s")
-        new.fit(decays[:10], is_whole_stage=True)
-
-        cases = {COMMIT: (old, False), "plain fit": (new, False), "whole stage": (new, True)}
-        print(f"GCV on one core: the median CPU time of {rounds} runs of {count:,} voxels, SNR 200")
-        # In turns, so that a busy spell on the machine slows all alike.
-        times = [
-            [each.fit(decays, whole)[0] for each, whole in cases.values()] for _ in range(rounds)
-        ]
-        medians = np.median(times, axis=0)
-        for name, seconds in zip(cases, medians, strict=True):
-            print(f"  {name:12}{count / seconds:8,.0f} voxels/s, {medians[0] / seconds:.2f} times")
-
-        print("Bias and (RMSE) of MWF, in points")
-        for snr in (50, 100, 200, 500):
-            decays, truth = brain(10_000, snr)
-            errors = [100 * (each.fit(decays, whole)[1] - truth) for each, whole in cases.values()]
-            cells = (
-                f"{name} {error.mean():+.2f} ({np.sqrt(np.mean(error**2)):.3f})"
-                for name, error in zip(cases, errors, strict=True)
-            )
-            print(f"  SNR {snr:3}:", ", ".join(cells))
+def accuracy() -> None:
+    print("Bias and (RMSE) of MWF, in points")
+    for snr in (50, 100, 200, 500):
+        decays, truth = brain(10_000, snr)
+        error = 100 * (fit_t2_spectrum(decays, 0.010, model="extended").mwf - truth)
+        print(f"  SNR {snr:3}: {error.mean():+.2f} ({np.sqrt(np.mean(error**2)):.2f})")
 
 
 def beside_scipy(count: int) -> None:
@@ -159,11 +103,11 @@ def scatter(copies: int = 1000) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--voxels", type=int, default=100_000, help="of each timed run")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--compared", type=int, default=1000, help="voxels that SciPy fits too")
     options = parser.parse_args()
     with threadpool_limits(1):
-        beside_the_release(options.voxels, options.rounds)
+        speed(options.rounds)
+        accuracy()
         beside_scipy(options.compared)
         scatter()

@@ -3,11 +3,11 @@
 import argparse
 import os
 import re
-import shutil
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from statistics import median
@@ -20,6 +20,7 @@ HERE = Path(__file__).parents[1]
 
 class Run(NamedTuple):
     seconds: float
+    cpu_seconds: float
     megabytes: float
     log: str
 
@@ -45,11 +46,13 @@ def simulate(folder: Path) -> None:
     write_phantom(folder / "tenth", of_size(0.1))
 
 
-def run(source: Path, dataset: Path, cache: Path) -> Run:
+def run(source: Path, dataset: Path, cache: Path | None = None) -> Run:
     """The defaults on two cores, with imports and the report."""
     with tempfile.TemporaryDirectory() as output, tempfile.TemporaryFile("w+") as log:
         command = [sys.executable, "-m", "mcbts_bidsapp", dataset, output, "participant"]
-        environment = os.environ | {"PYTHONPATH": str(source), "NUMBA_CACHE_DIR": str(cache)}
+        environment = os.environ | {"PYTHONPATH": str(source)}
+        if cache:
+            environment |= {"MCBTS_CACHE_DIR": str(cache), "NUMBA_CACHE_DIR": str(cache)}
         started = time.perf_counter()
         task = subprocess.Popen(
             [*command, "--nprocs", "2"], cwd=source, env=environment, stderr=log
@@ -59,56 +62,44 @@ def run(source: Path, dataset: Path, cache: Path) -> Run:
         log.seek(0)
         if status:
             raise RuntimeError(log.read())
-        return Run(seconds, usage.ru_maxrss * 1.024e-3, log.read())
+        return Run(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1.024e-3, log.read())
 
 
-def compiling(source: Path, dataset: Path, cache: Path) -> float:
-    """What a first run takes more than a second. It leaves the cache filled."""
-    shutil.rmtree(cache, ignore_errors=True)
-    first, second = (run(source, dataset, cache) for _ in range(2))
-    return first.seconds - second.seconds
+def compare(data: Path, release: Path, rounds: int) -> None:
+    def show(name: str, runs: Sequence[Run]) -> None:
+        medians = (median(each[field] for each in runs) for field in range(3))
+        print("  {:26}{:6.1f} s, {:5.1f} s of CPU, {:5.0f} MB".format(name, *medians), flush=True)
 
-
-def compare(data: Path, scratch: Path, rounds: int) -> None:
-    sources = {COMMIT: released_source(), "now": HERE}
-    cases = [(COMMIT, "paper"), ("now", "paper"), ("now", "phase"), ("now", "tenth")]
-    waits = [
-        {name: compiling(each, data / "tenth", scratch / name) for name, each in sources.items()}
-        for _ in range(rounds)
-    ]
-    for name in sources:
-        wait = median(each[name] for each in waits)
-        print(f"  {name:8} a first run's compiling {wait:6.1f} s", flush=True)
-    runs = [
-        [run(sources[name], data / kind, scratch / name) for name, kind in cases]
-        for _ in range(rounds)
-    ]
-    seconds, megabytes = (
-        [median(getattr(each, field) for each in case) for case in zip(*runs, strict=True)]
-        for field in ("seconds", "megabytes")
-    )
-    kinds = {"paper": "the paper's size", "phase": "with all phases", "tenth": "a tenth of it"}
-    for (name, kind), taken, peak in zip(cases, seconds, megabytes, strict=True):
-        print(f"  {name:8} {kinds[kind]:23} {taken:6.1f} s {peak:6.0f} MB")
-    print(f"  That is {seconds[1] / seconds[0]:.2f} of the release's time; medians of {rounds}")
-    print(
-        f"  Ten times the voxels cost {seconds[1] / seconds[3]:.1f} times the time and "
-        f"{megabytes[1] / megabytes[3]:.1f} times the memory"
-    )
-    for stage, size, taken in re.findall(r"INFO +(.*) \((.*, )?([\d.]+) s\)", runs[-1][1].log):
+    for source in (release, HERE):  # which compiles the kernels
+        run(source, data / "tenth")
+    pairs = [[run(source, data / "paper") for source in (release, HERE)] for _ in range(rounds)]
+    before, now = zip(*pairs, strict=True)
+    show(f"release {COMMIT}", before)
+    show("this version", now)
+    ratios = [new.seconds / old.seconds for old, new in pairs]
+    each_round = ", ".join(f"{ratio:.2f}" for ratio in ratios)
+    print(f"  That is {median(ratios):.2f} of the release's time ({each_round})")
+    for stage, size, taken in re.findall(r"INFO +(.*) \((.*, )?([\d.]+) s\)", now[-1].log):
         print(f"    {stage:44}{taken:>6} s  {size.rstrip(', ')}")
+    show("with a tenth of the voxels", [run(HERE, data / "tenth") for _ in range(rounds)])
+    show("with phase for all series", [run(HERE, data / "phase")])
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--data", type=Path, help="keep the simulated subjects here, or reuse them")
+    parser.add_argument("--release", type=Path, help=f"a checkout of {COMMIT}, if there is one")
+    parser.add_argument("--first-run", action="store_true", help="also time an empty cache")
     arguments = parser.parse_args()
-    print("A whole subject with two series moved", flush=True)
+    print("A subject of the paper's size with two series moved", flush=True)
     with tempfile.TemporaryDirectory() as scratch:
         data = (arguments.data or Path(scratch) / "data").resolve()
         if not data.exists():
             # In a process of its own: a child's peak memory starts from its parent's.
             code = f"from benchmarks.whole_subject import *; simulate(Path({str(data)!r}))"
             subprocess.run([sys.executable, "-c", code], cwd=HERE, check=True)
-        compare(data, Path(scratch), arguments.rounds)
+        compare(data, (arguments.release or released_source()).resolve(), arguments.rounds)
+        if arguments.first_run:
+            first, second = (run(HERE, data / "tenth", Path(scratch)).seconds for _ in range(2))
+            print(f"  A first run takes {first - second:.0f} s longer")
