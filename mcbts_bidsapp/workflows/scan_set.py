@@ -21,7 +21,7 @@ from ..outputs.derivatives.names import (
     STATISTICS_COLUMNS,
 )
 from ..outputs.derivatives.writer import MapValues, Writer
-from ..parallel import thread_map
+from ..parallel import SpareTime, thread_map
 from ..progress import WarningList, listening, stage
 from . import regional
 from .bts.outputs import bts_template_maps, write_bts, write_motion
@@ -31,7 +31,7 @@ from .placing import Placer, write_in_space
 from .plan import Plan
 from .settings import Settings
 from .spin_echo.outputs import spin_echo_template_maps, write_spin_echo
-from .spin_echo.pipeline import SpinEchoArm, fit_spin_echo
+from .spin_echo.pipeline import SpinEchoArm, SpinEchoFitter
 
 log = logging.getLogger(__name__)
 
@@ -43,8 +43,10 @@ def process(scan_set: ScanSet, root: Path, settings: Settings) -> None:
         for message in settings.warnings_for(scan_set):
             log.warning(message)
         plan = Plan.of(scan_set, settings)
-        bts = fit_bts(plan) if scan_set.bts else None
-        spin_echo = fit_spin_echo(plan, bts) if scan_set.spin_echo else None
+        with SpareTime(plan.threads) as spare:
+            spectra = SpinEchoFitter(plan, spare)
+            bts = fit_bts(plan, spectra.start) if scan_set.bts else None
+            spin_echo = spectra.finish()
 
         arms = _Arms(plan, bts, spin_echo, writer, settings)
         placer = Placer(arms.main.masks, arms.relaxation_rate(), arms.fluid_share())

@@ -1,5 +1,6 @@
 """The MC BTS method, step by step. Start reading here."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,11 +26,12 @@ class BtsArm:
     pools: PoolFit
 
 
-def fit_bts(plan: Plan) -> BtsArm:
+def fit_bts(plan: Plan, once_aligned: Callable[[Masks, Alignment], None]) -> BtsArm:
     """From the images to the three-pool maps. Each step records in `plan` what it did."""
     images = load_images(plan)
     masks = find_masks(images, plan)
     images = realign(images, masks, plan)
+    once_aligned(masks, images.alignment)  # a spin-echo scan's fit begins, on idle cores
     images, signals, noise = correct_images(images, masks, plan)
     fields, quadrature = map_fields(images, signals, masks, plan)  # B1+, the paper's step 1
 

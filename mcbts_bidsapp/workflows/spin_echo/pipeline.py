@@ -1,6 +1,7 @@
 """The spin-echo scan, from its images to its T2 spectra."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -22,9 +23,9 @@ from ...inputs.scans import SpinEchoScan
 from ...inputs.signals import load_magnitudes
 from ...outputs.derivatives.maps import NNLS_MAPS
 from ...outputs.record import Step
+from ...parallel import Progress, SpareTime
 from ...progress import stage
-from ..bts.images import mean_over_echoes
-from ..bts.pipeline import BtsArm
+from ..bts.images import Alignment, mean_over_echoes
 from ..masking import Masks, choose_masks
 from ..plan import Plan
 
@@ -98,40 +99,68 @@ class SpinEchoArm:
         return {name: measure(name) for name in NNLS_MAPS}
 
 
-def fit_spin_echo(plan: Plan, bts: BtsArm | None) -> SpinEchoArm:
-    """Read, place, mask and fit the scan set's spin-echo scan, after its MC BTS scan if any."""
-    scan, threads = plan.scan_set.spin_echo, plan.threads
-    assert scan
-    with stage("Reading the spin-echo images"):
-        series = load_magnitudes(scan.echoes, scan.grid, threads)
-        reference = mean_over_echoes(series.with_data(series.data[..., :4]))
-    with stage("Placing and masking the spin-echo scan"):
-        motion = _place(reference, bts, threads) if bts else None
-        if bts and motion and bts.masks.kind != "foreground":
-            masks = _carried_over(bts.masks, motion, reference)
-        else:
-            masks = choose_masks(reference, plan.anatomy.name, plan.scan_set, scan.paths[0])
-        decays = series.data[masks.fitted.data]
-        del series
-    if not len(decays):
-        raise _no_decay(scan)
+class SpinEchoFitter:
+    """Fits a scan set's spin-echo scan, if it has one, in the spare time of its MC BTS fit."""
 
+    def __init__(self, plan: Plan, spare: SpareTime) -> None:
+        self._plan, self._spare, self._early = plan, spare, list[int]()
+        self._progress: Progress = self._early.append
+        self._finish: Callable[[], SpinEchoArm] | None = None
+
+    def start(self, bts_masks: Masks | None = None, alignment: Alignment | None = None) -> None:
+        """Read, place and mask the scan, by the MC BTS scan's masks and series if there are any."""
+        plan, scan, threads = self._plan, self._plan.scan_set.spin_echo, self._plan.threads
+        if not scan:
+            return
+        with stage("Reading the spin-echo images"):
+            series = load_magnitudes(scan.echoes, scan.grid, threads)
+            reference = mean_over_echoes(series.with_data(series.data[..., :4]))
+        with stage("Placing and masking the spin-echo scan"):
+            motion = None
+            if bts_masks and alignment:
+                motion = _place(reference, bts_masks.outline, alignment, threads)
+            if bts_masks and motion and bts_masks.kind != "foreground":
+                masks = _carried_over(bts_masks, motion, reference)
+            else:
+                masks = choose_masks(reference, plan.anatomy.name, plan.scan_set, scan.paths[0])
+            decays = series.data[masks.fitted.data]
+        if not len(decays):
+            raise _no_decay(scan)
+        fit = partial(_fit, decays, scan, masks.fitted, plan, lambda count: self._progress(count))
+        wait, target = self._spare.start(fit), bts_masks.fitted if bts_masks else None
+
+        def finish() -> SpinEchoArm:
+            with stage("T2 spectra", int(masks.fitted.data.sum())) as self._progress:
+                self._progress(sum(self._early))
+                result = wait()
+            warn_of(result)
+            return SpinEchoArm(plan, scan, masks, reference, motion, result, target)
+
+        self._finish = finish
+
+    def finish(self) -> SpinEchoArm | None:
+        """The fitted scan. It is started now if no MC BTS fit has done so."""
+        if not self._finish:
+            self.start()
+        finish, self._finish = self._finish, None  # which lets go of the decays
+        return finish() if finish else None
+
+
+def _fit(
+    decays: np.ndarray, scan: SpinEchoScan, mask: Volume, plan: Plan, progress: Progress
+) -> SpinEchoFit:
     times = [number * scan.echo_spacing for number in scan.echo_numbers]
     limits = protocol_limits(times, scan.field_strength, plan.anatomy, plan.spectrum)
     is_sliced = scan.is_2d or bool(set(scan.slice_profile) - {"RefocusingFlipAngle"})
     if is_sliced and Step.SLICE_PROFILE not in plan:
         limits.append("the scan is 2D, and --model paper leaves out its slice profile")
     profile = scan.slice_profile if is_sliced and Step.SLICE_PROFILE in plan else None
-    train = EchoTrain(scan.echo_spacing, scan.echo_numbers)
+    train, smooth = EchoTrain(scan.echo_spacing, scan.echo_numbers), MaskedSmoother(mask)
     inversion = Inversion(train, plan.spectrum, has_floor=Step.RICIAN_FLOOR in plan)
-    with stage("T2 spectra", len(decays)) as progress:
-        smooth = MaskedSmoother(masks.fitted)
-        result = fit_scan(decays, inversion, profile, limits, smooth, threads, progress)
+    result = fit_scan(decays, inversion, profile, limits, smooth, plan.threads, progress)
     if np.isnan(result.spectra.t2_single).all():
         raise _no_decay(scan)
-    warn_of(result)
-    target = bts.masks.fitted if bts else None
-    return SpinEchoArm(plan, scan, masks, reference, motion, result, target)
+    return result
 
 
 def _no_decay(scan: SpinEchoScan) -> DataError:
@@ -140,10 +169,9 @@ def _no_decay(scan: SpinEchoScan) -> DataError:
     )
 
 
-def _place(reference: Volume, bts: BtsArm, threads: int) -> Motion | None:
-    outline = bts.masks.outline
+def _place(reference: Volume, outline: Volume, bts: Alignment, threads: int) -> Motion | None:
     if can_register(reference.grid) and can_register(outline.grid):
-        (matrix,) = register_rigidly(bts.alignment.placed, [reference], outline, threads)
+        (matrix,) = register_rigidly(bts.placed, [reference], outline, threads)
         if matrix is not None:
             return Motion.of(matrix, outline)
     overlap = reference.grid.holds(outline.grid.points(outline.data)).mean()
