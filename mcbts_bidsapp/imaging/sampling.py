@@ -15,7 +15,7 @@ _NEAR, _FAR = (1, 2), 5  # voxels: zero filling and filters correlate the near o
 
 
 def sample(volume: Volume, points: np.ndarray, order: int = 1, outside: float = 0) -> np.ndarray:
-    """A 3D image at points (count, 3) in mm. Order 0 keeps labels, and 1 is trilinear."""
+    """An image at points (count, 3) in mm. Order 0 keeps labels, and 1 is trilinear."""
     if order:
         values = trilinear(volume, points)
     else:

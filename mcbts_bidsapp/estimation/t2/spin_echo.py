@@ -1,7 +1,7 @@
 """A whole spin-echo scan's fit, with what can be trusted of it."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Any
@@ -10,14 +10,12 @@ import numpy as np
 from scipy.special import chdtri
 
 from ...parallel import Progress
+from ..spatial import Smoother
 from .echo_train import EchoTrain, fit_single_t2
 from .inversion import Inversion
 from .myelin_limits import MWF_SPREAD, tissue_limits
 from .profile_choice import ProfileChoice, choose_profile
 from .spectrum import T2SpectrumFit, invert_decays
-
-# From a value and a weight per voxel, and a width in mm, to the mean around each voxel.
-Smoother = Callable[[np.ndarray, np.ndarray, float], np.ndarray]
 
 log = logging.getLogger(__name__)
 

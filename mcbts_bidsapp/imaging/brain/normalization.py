@@ -34,8 +34,8 @@ class Levels(NamedTuple):
         """From voxels' values and their places in the template, in mm, which may be rough."""
         chosen = np.flatnonzero(values > 0)
         chosen = chosen[:: len(chosen) // 50_000 + 1]
-        values, (_, *maps) = values[chosen], coarse_template()
-        shares = trilinear(_channels(maps), template_points[chosen]).T
+        values = values[chosen]
+        shares = [trilinear(each, template_points[chosen]) for each in coarse_template()[1:]]
         in_grey, in_white = (values[share >= np.percentile(share, _PUREST)] for share in shares)
         white = float(np.median(in_white))
         fluid = min(float(np.percentile(values, 1)), _BRIGHTEST_FLUID * white)
@@ -83,11 +83,9 @@ def register(brain: Volume, placement: np.ndarray, template: Volume | None = Non
         shift[:3, 3] = _centre(coarse_template()[0]) - _centre(template)
         template = _scaled(template, shift)
         placement = _refined(placement @ shift, template, brain)
-    affine = np.linalg.inv(placement)
-    placed = Volume(brain.data, affine @ brain.affine)
-    placed = placed.cropped(
-        bounding_box(placed.data > 0, int(8 / placed.grid.voxel_size.min()) + 1)
-    )
+    placed = brain.moved_back(placement)
+    margin = int(8 / placed.grid.voxel_size.min()) + 1
+    placed = placed.cropped(bounding_box(placed.data > 0, margin))
 
     field = Volume(np.zeros((1, 1, 1, 3)), np.eye(4))
     for voxel, iterations in _LEVELS:
@@ -98,7 +96,7 @@ def register(brain: Volume, placement: np.ndarray, template: Volume | None = Non
     inner = Morphology(grid.voxel_size).erode(aligned + fixed.data > 0.2, 3.0)
     with np.errstate(all="ignore"):
         similarity = np.nan_to_num(np.corrcoef(aligned[inner], fixed.data[inner])[0, 1])
-    return Warp(affine, field, float(similarity))
+    return Warp(np.linalg.inv(placement), field, float(similarity))
 
 
 def _bundled_like(brain: Volume, field: Volume) -> Volume:
@@ -117,10 +115,6 @@ def _bundled_like(brain: Volume, field: Volume) -> Volume:
 def _around_the_nuclei() -> np.ndarray:
     grid = coarse_template()[0].grid
     return smoothed(Volume(NUCLEI.holds(grid.points()).reshape(grid.shape), grid.affine), 3.0).data
-
-
-def _channels(images: list[Volume]) -> Volume:
-    return images[0].with_data(np.stack([image.data for image in images], axis=-1))
 
 
 def _centre(brain: Volume) -> np.ndarray:

@@ -45,9 +45,8 @@ def paper_regions(tissue: np.ndarray, template_points: np.ndarray) -> Regions:
     grey, white = tissue == GREY, tissue == WHITE
     shaped = [_filled(*each, tissue, template_points) for each in SHAPES.values()]
     names = dict(enumerate((*PAPER_REGIONS, *REMAINDERS), start=1))
-    labels = np.select(
-        [*shaped, grey & may_be_cortex(template_points), white, grey], list(names), 0
-    )
+    masks = [*shaped, grey & may_be_cortex(template_points), white, grey]
+    labels = np.select(masks, list(names), 0)
     own = {name: labels == label for label, name in names.items()}
     # The thalamus is grey matter, though much of it is as bright as white.
     unions = {"white_matter": white & ~own["thalamus"], "grey_matter": grey | own["thalamus"]}

@@ -8,6 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from ...compiled.lanes import WIDTH
 from ..interpolators import quintic, trilinear
+from ..sampling import sample
 from ..smoothing import separably_filtered, spline_matrix
 from ..volume import Volume, bounding_box, transformed
 
@@ -54,15 +55,12 @@ def realigned(
     points = transformed(motion.matrix, places)
     reach = int(np.ceil(np.abs(points - places).max() / mask.grid.voxel_size.min()))
     series = series.cropped(bounding_box(mask.data, 2 * reach + 2 * SPLINE_ORDER))
-    coordinates, inside = series.grid.coordinates(points), series.grid.holds(points)
-    coordinates[:, ~inside] = 0
-    data, unknown = series.data, ~np.isfinite(series.data)
+    data, unknown, inside = series.data, ~np.isfinite(series.data), series.grid.holds(points)
     if unknown.any():
         data = np.where(unknown, 0, data)
+    coordinates = np.where(inside, series.grid.coordinates(points), 0)
     if nearest:
-        values = data[
-            *np.rint(coordinates.clip(0, np.subtract(data.shape[:3], 1)[:, None])).astype(int)
-        ]
+        values = sample(series.with_data(data), points, order=0)
     elif np.iscomplexobj(data):
         values = _interpolated(data.real, coordinates) + 1j * _interpolated(data.imag, coordinates)
     else:
@@ -70,7 +68,7 @@ def realigned(
     if unknown.any():
         values[trilinear(series.with_data(unknown), points) > _MOST_UNKNOWN] = np.nan
     values[~inside] = np.nan
-    return np.asarray(values)
+    return values
 
 
 def _interpolated(data: np.ndarray, coordinates: np.ndarray) -> np.ndarray:

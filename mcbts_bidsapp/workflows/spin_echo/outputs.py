@@ -101,11 +101,8 @@ def write_spin_echo(
         placed = {"SpatialReference": f"bids::{anchor}"}
         writer.maps(_maps(arm, is_moved=True).values(), target, shared | placed, OWN_SPACE)
         aligned = arm.reference.moved_back(arm.matrix)
-        writer.image(
-            f"{OWN_SPACE}_{SPIN_ECHO_REFERENCE}",
-            onto(aligned, target.grid),
-            placed | {"SkullStripped": False},
-        )
+        about = placed | {"SkullStripped": False}
+        writer.image(f"{OWN_SPACE}_{SPIN_ECHO_REFERENCE}", onto(aligned, target.grid), about)
     return _record(arm)
 
 
