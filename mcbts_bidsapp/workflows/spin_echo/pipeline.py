@@ -190,4 +190,5 @@ def _carried_over(masks: Masks, motion: Motion, reference: Volume) -> Masks:
         soft = smoothed(Volume(mask.data, motion.matrix @ mask.affine), 0.3 * mask.grid.voxel_size)
         return reference.with_data(onto(soft, reference.grid).data > 0.25)
 
-    return Masks(moved(masks.fitted), masks.kind, moved(masks.outline), masks.is_brain)
+    fitted, is_whole = moved(masks.fitted), np.array_equal(masks.fitted.data, masks.outline.data)
+    return Masks(fitted, masks.kind, fitted if is_whole else moved(masks.outline), masks.is_brain)
