@@ -27,6 +27,7 @@ from ..inputs.templates import Atlas
 from ..outputs.derivatives.maps import TABULATED
 from ..outputs.derivatives.names import MAIN_SEGMENTATION, STATISTICS_COLUMNS
 from ..outputs.record import WHOLE_MASK
+from ..parallel import thread_map
 from .placing import Placer
 from .spin_echo.pipeline import SpinEchoArm
 from .supplied import regions_of
@@ -95,14 +96,19 @@ def main_regions(regions: Regions) -> dict[str, np.ndarray]:
     return {name: members[name] for name in cartilage_names(names) or names}
 
 
-def statistics(members: dict[str, np.ndarray], measured: dict[str, Measured]) -> pd.DataFrame:
+def statistics(
+    members: dict[str, np.ndarray], measured: dict[str, Measured], threads: int = 1
+) -> pd.DataFrame:
     """A row of STATISTICS_COLUMNS for each region, given by its voxels, and each parameter."""
-    rows = [
-        (region, name, entry.unit, *measured[name].summary(voxels, entry.scale))
-        for region, voxels in members.items()
-        for name, entry in TABULATED.items()
-        if name in measured
-    ]
+
+    def rows_of(region: str) -> list[tuple[object, ...]]:
+        return [
+            (region, name, entry.unit, *measured[name].summary(members[region], entry.scale))
+            for name, entry in TABULATED.items()
+            if name in measured
+        ]
+
+    rows = [row for each in thread_map(rows_of, list(members), threads) for row in each]
     return pd.DataFrame(rows, columns=list(STATISTICS_COLUMNS))
 
 

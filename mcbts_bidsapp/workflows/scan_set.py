@@ -98,14 +98,16 @@ class _Arms:
         return self.measured["f_csf"].values if "f_csf" in self.measured else None
 
     def write_maps_and_regions(self, placer: Placer) -> dict[str, Any]:
-        """Side by side, the regions on one thread. Returns the record of what ran."""
-        threads, measured = self.settings.threads, self.measured
+        """The regions are found on one thread while the maps are written. Returns the record."""
+        threads, supplied = self.plan.threads, self.plan.scan_set.segmentation
         jobs: list[Callable[[], dict[str, Any]]] = [
             lambda: self._write_maps(replace(self.writer, threads=max(threads - 1, 1))),
-            lambda: self._write_regions(placer, measured),
+            lambda: regional.find_segmentations(supplied, self.settings.targets.atlases, placer),
         ]
-        maps, regions = thread_map(lambda job: job(), jobs, threads)
-        return maps | regions
+        record, found = thread_map(lambda job: job(), jobs, threads)
+        main = regional.main_regions(found[MAIN_SEGMENTATION].regions)
+        placer.warnings += region_warnings(main, self.measured)
+        return record | self._write_regions(found)
 
     def _write_maps(self, writer: Writer) -> dict[str, Any]:
         bts, spin_echo, settings = self.bts, self.spin_echo, self.settings
@@ -128,11 +130,8 @@ class _Arms:
             ),
         }
 
-    def _write_regions(self, placer: Placer, measured: dict[str, Measured]) -> dict[str, Any]:
-        masks, writer = self.main.masks, self.writer
-        found = regional.find_segmentations(
-            self.plan.scan_set.segmentation, self.settings.targets.atlases, placer
-        )
+    def _write_regions(self, found: dict[str, regional.NamedRegions]) -> dict[str, Any]:
+        masks, writer, measured = self.main.masks, self.writer, self.measured
 
         def write_labels(label: str, regions: Regions, source: str) -> None:
             labels = masks.fitted.scattered(regions.labels.astype(np.int32))
@@ -141,10 +140,9 @@ class _Arms:
 
         for label, each in found.items():
             write_labels(label, each.regions, each.source)
-            table = regional.statistics(each.regions.members(), measured)
+            table = regional.statistics(each.regions.members(), measured, self.plan.threads)
             writer.table(f"seg-{label}_stats", table, STATISTICS_COLUMNS)
         main = found[MAIN_SEGMENTATION].regions
-        placer.warnings += region_warnings(regional.main_regions(main), measured)
         for label in main.overlays:
             write_labels(label, main.overlay(label), f"rows of seg-{MAIN_SEGMENTATION}_stats.tsv")
         if main.profiles:

@@ -16,6 +16,7 @@ from .estimates import shrinkage
 STEEP = 0.2
 _BOX = np.pi**2 / 6  # -log(sinc(x)) / x², for a voxel that averages evenly over its width
 _SAMPLE = 100_000  # voxels
+_LEAST_LOSS = 0.005  # in the worst 1 % of the voxels; myelin's own curvature can mimic less
 _WIDEST = 2.0  # voxels; no scanner's filter blurs further
 
 
@@ -70,7 +71,8 @@ class B0Field:
             squares = nnls(centred, (curvature - np.average(curvature, weights=weights)) * roots)[0]
         gauge, places = np.linalg.pinv(centred).T, np.argwhere(mask.data)[rows]
         squares *= shrinkage(squares, gauge * (left * roots)[:, None], places, gauge * centred)
-        return np.minimum(np.sqrt(squares), _WIDEST)
+        loss = np.percentile(-design @ squares, 99) * max(protocol.echo_times) ** 2
+        return np.minimum(np.sqrt(squares), _WIDEST) * (loss > _LEAST_LOSS)
 
     def dephasing(self, widths: np.ndarray, protocol: Protocol) -> np.ndarray:
         """The share of each signal that is left, shape (voxels, points); at least a half."""

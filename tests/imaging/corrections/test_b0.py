@@ -52,3 +52,10 @@ def test_no_loss_is_found_in_fourier_voxels_of_a_living_head(seed):
     field = B0Field.of(b0.ravel(), PERIOD, living.MASK)
     widths = field.voxel_widths(signals, PROTOCOL, living.MASK)
     assert np.percentile(field.dephasing(widths, PROTOCOL), 1) > 0.998
+
+
+def test_less_myelin_where_the_field_is_steeper_is_no_loss():
+    white, grey = (signal(BRAIN_REGIONS[name].tissue, PROTOCOL) for name in ("genu", "cortex"))
+    share = 0.05 * (X[:, None] / X.max()) ** 2
+    field = field_of(0.02 * X**2)
+    assert not field.voxel_widths(white + share * (grey - white), PROTOCOL, MASK).any()
