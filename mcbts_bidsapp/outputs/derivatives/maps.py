@@ -85,7 +85,7 @@ NOISE_MAP = Map("noise", "noise", "residualmap", "arbitrary", "Noise SD of one m
 POOLING_MAP = Map("pooled", "pooled", "residualmap", "voxels", "Effective number of voxels pooled",
                   "batlow", (0, 100), (0, 100))
 G_FACTOR_MAP = Map("g_factor", "gfactor", "residualmap", "ratio", "g-factor",
-                   "batlow", (1, 2), (1, 2))
+                   "batlow", (1, 1.5), (1, 1.5))
 NNLS_MAPS = _by_name(
     Map("mwf_nnls", "nnls", "MWFmap", "percent", "NNLS MWF", "batlow", (0, 25), (0, 40)),
     Map("t2_myelin_nnls", "nnlsMyelin", "T2map", "s", "Myelin water T2",
