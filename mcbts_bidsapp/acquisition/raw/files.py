@@ -7,6 +7,7 @@ supplies the layouts and parses the protocol, and the lines are indexed here.
 import contextlib
 import io
 import re
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
@@ -197,12 +198,13 @@ class IsmrmrdFile(RawFile):
     """The ISMRM Raw Data format, in HDF5. Its XML header may be absent."""
 
     _NOISE_FLAG = 1 << 18
+    _LOCK = threading.Lock()  # HDF5 crashes if one thread closes a file that another is reading
 
     @contextlib.contextmanager
     def _dataset(self) -> Iterator[Any]:
         import h5py
 
-        with h5py.File(self.path, "r", locking=False) as file:
+        with self._LOCK, h5py.File(self.path, "r", locking=False) as file:
             groups = [it for it in file.values() if isinstance(it, h5py.Group) and "data" in it]
             if len(groups) != 1:
                 raise ValueError(f"it holds {len(groups)} sets of acquisitions")

@@ -1,11 +1,14 @@
 """Twix and ISMRMRD files give back the lines that were put into them."""
 
+import sys
+
 import numpy as np
 import pytest
 import twixtools
 
 from mcbts_bidsapp.acquisition.raw.files import IsmrmrdFile, TwixFile
 from mcbts_bidsapp.errors import DataError
+from mcbts_bidsapp.parallel import thread_map
 from tests.acquisition.raw.scanner import AXES, CENTRE, write_ismrmrd, write_twix
 
 MD5 = "0123456789abcdef" * 2
@@ -60,3 +63,14 @@ def test_samples_that_are_no_numbers_are_refused(tmp_path):
     file = written(tmp_path, "vd", np.where(np.arange(20)[:, None, None] == 7, np.nan, LINES))
     with pytest.raises(DataError, match=r"a\.dat.*not numbers"):
         file.read(np.arange(20))
+
+
+def test_threads_may_share_an_ismrmrd_file(tmp_path):
+    file, interval = written(tmp_path, "ismrmrd"), sys.getswitchinterval()
+    rows = [np.arange(start % 9, 20, 3) for start in range(400)]
+    sys.setswitchinterval(1e-5)  # so that one closes the file while another reads it
+    try:
+        found = thread_map(file.read, rows, 4)
+    finally:
+        sys.setswitchinterval(interval)
+    assert all(np.array_equal(lines, LINES[each]) for lines, each in zip(found, rows, strict=True))
