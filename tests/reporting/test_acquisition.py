@@ -36,7 +36,7 @@ def test_the_page_shows_the_axis_the_breathing_and_the_g_factor(results, tmp_pat
     write_subject_report(tmp_path / "sub-01.html", [results])
     page = (tmp_path / "sub-01.html").read_text()
     for words in (
-        "head and foot may be swapped",  # the slab is axial
+        "left and right may be swapped",  # the slab is sagittal
         "along the sequence's z",
         "an SD of 0.89 Hz",
         "It was not removed",
