@@ -134,8 +134,8 @@ def scan(path, images, maps, noise=0.0, field=None, seed=0):
             k = fft.ifft2(sensitivity * images[min(echo, len(images) - 1)], norm="ortho")
             lines[rows, coil] = (k[:, y, z].T * factors) @ readout
     if noise:
-        index = np.arange(len(maps))
-        coupling = (0.35j) ** np.abs(index - index[:, None]) * np.linspace(0.7, 1.3, len(maps))
+        apart = np.arange(len(maps)) - np.arange(len(maps))[:, None]
+        coupling = 0.35 ** np.abs(apart) * 1j**apart * np.linspace(0.7, 1.3, len(maps))
         for part in np.array_split(lines, lines.size // 2**20 + 1):
             white = rng.standard_normal((*part.shape, 2), np.float32).view(np.complex64)[..., 0]
             part += (noise * 2**0.5 * coupling.T).astype(np.complex64) @ white
