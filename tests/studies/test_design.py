@@ -16,7 +16,7 @@ from mcbts_bidsapp.inputs.settings.protocol_file import format_protocol, read_pr
 from mcbts_bidsapp.physics.parameters import FITTED, coordinates_in
 from mcbts_bidsapp.physics.published import BRAIN_REGIONS
 from mcbts_bidsapp.studies.design.precision import Scenario
-from mcbts_bidsapp.studies.design.search import Limits, Search
+from mcbts_bidsapp.studies.design.search import Limits, ProtocolSearch
 from mcbts_bidsapp.studies.simulation import Fitting
 from mcbts_bidsapp.studies.validation.ordinary import HMRI_STYLE
 from tests.helpers import Dataset, mcbts, mcbts_tools
@@ -70,7 +70,7 @@ def test_every_protocol_that_a_free_search_tries_can_be_played_in_time(start):
         tried.append(protocol)
         return -protocol.size
 
-    best = Search(start, encoding, scanner, Limits(scan_time=600)).best(most_echoes, 0, 40)
+    best = ProtocolSearch(start, encoding, scanner, Limits(scan_time=600)).best(most_echoes, 0, 40)
     assert best.size > np.median([each.size for each in tried])
     assert {len(each.series) for each in tried} == {3, 4, 5, 6, 7}
     for protocol in [best, *tried[:: len(tried) // 8]]:

@@ -19,7 +19,7 @@ from ...progress import stage
 from ...reporting.studies.design import BUDGET, write_design_report
 from ..simulation import write_tables
 from .precision import Scenario
-from .search import Limits, Search, rf_power
+from .search import Limits, ProtocolSearch, rf_power
 
 _USUAL_REGION = 1.0  # mL, for the report where the search judges by single voxels
 _TIE_BREAK = 0.1  # the weight of all parameters' gains, beside the least of them
@@ -76,7 +76,7 @@ def run_design(folder: Path, settings: DesignSettings) -> Path:
     make_folder(folder)
     before = judged(start, usual_bandwidth)
     with stage("Searching"):
-        search = Search(start, encoding, settings.scanner, settings.limits)
+        search = ProtocolSearch(start, encoding, settings.scanner, settings.limits)
         found = search.best(score, settings.seed, settings.trials)
     if not found:
         raise UsageError(

@@ -60,7 +60,7 @@ def rf_power(protocol: Protocol) -> tuple[float, float]:
     return float(energies.sum() / times.sum()), float(max(energies / times))
 
 
-class Search:
+class ProtocolSearch:
     """Flip angles, echo trains and the offset, for pulses of the starting protocol's shape."""
 
     def __init__(
