@@ -108,10 +108,7 @@ def random_walk(steps: int, origin: int, rng: np.random.Generator) -> np.ndarray
 
 
 def breathing_pattern(grid: Grid, centre: tuple[float, float, float]) -> np.ndarray:
-    """How breathing's change of B0 varies over a grid, with 1 at `centre`.
-
-    The lungs act as a dipole (Raj et al., Phys Med Biol 2000).
-    """
+    """How breathing's change of B0 varies over a grid: as the lungs' dipole, and 1 at `centre`."""
 
     def dipole(points: np.ndarray) -> np.ndarray:
         away = points - centre - _LUNGS

@@ -31,6 +31,7 @@ log = logging.getLogger(__name__)
 _AXES = np.array([[0.0, 0, 1], [0, 1, 0], [1, 0, 0]])
 _LPS = np.array([-1, -1, 1])  # from RAS, and back
 _DRIFT_RATE = 1 / 60  # Hz/s within a series, with that effect: its SD
+_AIR = 0.1  # of the brightest voxel: planes that stay below it hold only Gibbs ringing
 _SAMPLE_SCALE = 1e-7  # a voxel of M0, so that samples are as small as a scanner's
 
 
@@ -134,7 +135,7 @@ def encode(
     TRs that share their ky share most of the work. Breathing's field, of the shape `pattern`, is
     exact in its mean over each plane across the readout, and of first order in what is left.
     """
-    box = bounding_box(np.abs(images[0]) > 0)
+    box = bounding_box(np.abs(images[0]) > _AIR * np.abs(images[0]).max(), margin=2)
     x, y, z = (
         1e-3 * size * (np.arange(length) - length // 2)[part]
         for size, length, part in zip(grid.voxel_size, grid.shape, box, strict=True)
