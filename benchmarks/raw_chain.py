@@ -14,6 +14,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from mcbts_bidsapp import Protocol
@@ -30,7 +31,7 @@ from mcbts_bidsapp.studies.phantom.settings import EFFECTS, PhantomSettings
 from .scoring import WHITE, Score, read
 
 HEAD = PhantomSettings(effects=frozenset(EFFECTS), iron=1.0, two_slow_pools=True, coils=32)
-BREATHING = 0.4  # Hz in mid-brain
+SCORED = ("mwf", "f_restricted", "t1_slow", "b1")
 
 
 def usual_noise() -> float:
@@ -49,40 +50,50 @@ def usual_noise() -> float:
 
 @dataclass(frozen=True)
 class Chain:
-    """Scans of one head with one sequence. Those that the folder has imported are used again."""
+    """Scans of one head with one sequence. What the folder holds already is used again."""
 
     folder: Path
     protocol: Protocol
     encoding: Encoding
     settings: PhantomSettings
 
-    def images(self, name: str, *navigator: str, **changes: object) -> list[Path]:
-        """A BIDS dataset for each `navigator`, "on" or "off". The raw data are then deleted."""
+    def scan(self, name: str, **changes: object) -> Path:
+        """The folder of raw data, with these changes to the settings."""
         sequence, raw = self.folder / "sequence", self.folder / f"{name}-raw"
-        datasets = [self.folder / f"{name}-{state}" for state in navigator]
-        if not (self.folder / f"{name}-truth").exists():
-            if not sequence.exists():
-                write_sequence(sequence, self.protocol, self.encoding)
+        if not sequence.exists():
+            write_sequence(sequence, self.protocol, self.encoding)
+        if not (raw / "truth" / "motion.json").exists():
             shutil.rmtree(raw, ignore_errors=True)
             write_raw_phantom(raw, sequence, replace(self.settings, **changes))
-            for dataset, state in zip(datasets, navigator, strict=True):
-                options = "--participant-label", "01", "--sequence", sequence, "--navigator", state
-                _run(tools.main, "import", raw, dataset, *options)
-            (raw / "truth").rename(self.folder / f"{name}-truth")
-            shutil.rmtree(raw)
-        return datasets
+        return raw
 
-    def errors(self, name: str, *navigator: str, **changes: object) -> dict[str, dict[str, float]]:
-        """The figures of one scan, for each `navigator`."""
-        found = {}
-        for dataset, state in zip(self.images(name, *navigator, **changes), navigator, strict=True):
-            score = Score(dataset.with_name(f"{dataset.name}-maps"), self.folder / f"{name}-truth")
-            _run(mcbts.main, dataset, score.output, "participant")
-            flagged = read(score.output, "desc-status_dseg")[score.voxels(WHITE)] != Status.GOOD
-            found[f"{name}, navigator {state}"] = {
-                each: score.median_error(each) for each in ("mwf", "f_restricted", "t1_slow", "b1")
-            } | {"flagged": 100 * flagged.mean()}
+    def maps(self, name: str, *navigator: str, **changes: object) -> dict[str, Score]:
+        """A scan's maps for each `navigator`, "on" or "off". Its large raw files are deleted."""
+        raw, found = self.scan(name, **changes), {}
+        for state in navigator:
+            dataset = self.folder / f"{name}-{state}"
+            output = self.folder / f"{name}-{state}-maps"
+            if any(raw.glob("*.h5")):
+                options = "--sequence", self.folder / "sequence", "--navigator", state
+                _run(tools.main, "import", raw, dataset, "--participant-label", "01", *options)
+            _run(mcbts.main, dataset, output, "participant")
+            found[f"{name}, navigator {state}"] = Score(output, raw / "truth")
+        for path in raw.glob("*.h5"):
+            path.unlink()
         return found
+
+
+def errors(score: Score, still: Score | None = None) -> dict[str, float]:
+    """With `still`, also how far the maps lie from those of that scan, which had the same noise."""
+    white = score.voxels(WHITE)
+    found = {name: score.median_error(name) for name in SCORED}
+    found["flagged"] = 100 * np.mean(read(score.output, "desc-status_dseg")[white] != Status.GOOD)
+    if still:
+        against = Score(score.output, still.output)
+        for name in SCORED:
+            moved, kept = against.pair(name, white & still.voxels(WHITE))
+            found[f"{name} change"] = 100 * np.nanmedian(np.abs(moved / kept - 1))
+    return found
 
 
 def _run(command: Callable[[list[str]], int], *arguments: object) -> None:
@@ -91,32 +102,21 @@ def _run(command: Callable[[list[str]], int], *arguments: object) -> None:
             raise RuntimeError(f"{arguments} failed")
 
 
-def still(chain: Chain) -> dict:
-    return chain.errors("still", "on")
-
-
-def breathing(chain: Chain) -> dict:
-    return chain.errors("breathing", "on", "off", breathing=BREATHING)
-
-
-def restless(chain: Chain) -> dict:
-    return chain.errors("restless", "on", breathing=BREATHING, fidgeting=0.4, motion=2.0)
-
-
-def accelerations(chain: Chain) -> dict:
-    found = {}
-    for y, z in ((1, 1), (2, 1)):
-        encoding = replace(chain.encoding, acceleration=(y, z))
-        slower = replace(chain, folder=chain.folder / f"{y}x{z}", encoding=encoding)
-        found |= slower.errors(f"breathing-{y}x{z}", "on", breathing=BREATHING)
-    return found
+# Each study's navigator settings, acceleration, and changes to the head. Breathing is in Hz.
+STUDIES = {
+    "still": (("on",), None, {}),
+    "breathing": (("on", "off"), None, {"breathing": 0.4}),
+    "deep": (("on", "off"), None, {"breathing": 1.0}),
+    "restless": (("on",), None, {"breathing": 0.4, "fidgeting": 0.4, "motion": 2.0}),
+    "breathing-2x1": (("on", "off"), (2, 1), {"breathing": 0.4}),
+    "breathing-1x1": (("on", "off"), (1, 1), {"breathing": 0.4}),
+}
 
 
 def main() -> None:
-    studies = {study.__name__: study for study in (still, breathing, restless, accelerations)}
     full = ENCODINGS["brain-fast"]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--studies", nargs="+", choices=studies, default=list(studies))
+    parser.add_argument("--studies", nargs="+", choices=STUDIES, default=list(STUDIES))
     parser.add_argument(
         "--matrix", nargs=3, type=int, default=full.matrix, help="a smaller one keeps its noise"
     )
@@ -132,8 +132,17 @@ def main() -> None:
         name = "-".join(map(str, (*encoding.matrix, settings.coils, settings.seed)))
         folder = Path(arguments.keep or scratch, name)
         chain = Chain(folder, Protocol.preset("brain-fast"), encoding, settings)
+        rows, still = {}, None
         for study in arguments.studies:
-            print(pd.DataFrame(studies[study](chain)).T.round(2).to_string(), flush=True)
+            navigator, acceleration, changes = STUDIES[study]
+            own = chain
+            if acceleration:
+                slower = replace(encoding, acceleration=acceleration)
+                own = replace(chain, folder=folder / study, encoding=slower)
+            for label, score in own.maps(study, *navigator, **changes).items():
+                rows[label] = errors(score, None if acceleration else still)
+                still = score if study == "still" else still
+        print(pd.DataFrame(rows).T.round(2).to_string(na_rep=""))
 
 
 if __name__ == "__main__":

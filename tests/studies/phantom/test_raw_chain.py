@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from benchmarks.raw_chain import Chain
+from benchmarks.raw_chain import Chain, errors
 from mcbts_bidsapp import Protocol, Pulse, Series
 from mcbts_bidsapp.acquisition.sequence.encoding import Encoding
 from mcbts_bidsapp.studies.phantom.settings import PhantomSettings
@@ -20,9 +20,11 @@ def test_the_navigator_gives_a_breathing_head_the_maps_of_a_still_one(
 ):
     monkeypatch.setattr(Placer, "warp", lambda *_: None)  # no regions
     chain = Chain(tmp_path, PROTOCOL, ENCODING, PhantomSettings(noise=0.0005, coils=6))
-    (still,) = chain.errors("still", "on").values()
-    corrected, uncorrected = chain.errors("breathing", "on", "off", breathing=0.4).values()
+    (still,) = chain.maps("still", "on").values()
+    breathing = chain.maps("breathing", "on", "off", breathing=0.4).values()
+    corrected, uncorrected = (errors(score, still) for score in breathing)
+    print(errors(still), corrected, uncorrected)
     assert corrected["b1"] < 0.5
-    assert uncorrected["t1_slow"] > 1.4 * still["t1_slow"]
     for name in ("mwf", "f_restricted", "t1_slow"):
-        assert corrected[name] < 1.2 * still[name]
+        assert corrected[name] < 1.2 * errors(still)[name]
+        assert uncorrected[f"{name} change"] > 2 * corrected[f"{name} change"]
