@@ -31,6 +31,7 @@ log = logging.getLogger(__name__)
 _AXES = np.array([[0.0, 0, 1], [0, 1, 0], [1, 0, 0]])
 _LPS = np.array([-1, -1, 1])  # from RAS, and back
 _DRIFT_RATE = 1 / 60  # Hz/s within a series, with that effect: its SD
+_SAME_K = 1e-3  # cycles a metre: a thousandth of a step, and more than the file's rounding
 _AIR = 0.1  # of the brightest voxel: planes that stay below it hold only Gibbs ringing
 _SAMPLE_SCALE = 1e-7  # a voxel of M0, so that samples are as small as a scanner's
 
@@ -141,40 +142,46 @@ def encode(
         for size, length, part in zip(grid.voxel_size, grid.shape, box, strict=True)
     )
     images, pattern = images[:, *box], pattern[box]
-    weights = np.abs(images[0]) + 1e-12
-    along = np.average(pattern, axis=(1, 2), weights=weights)
+    plane_means = np.average(pattern, axis=(1, 2), weights=np.abs(images[0]) + 1e-12)
     terms = [images]
     if changes.breathing.any():
-        terms.append(images * (pattern - along[:, None, None]))
+        terms.append(images * (pattern - plane_means[:, None, None]))
     objects = np.ascontiguousarray(np.transpose(terms, (2, 4, 0, 1, 3)))  # x, z, term, echo, y
     coils = np.ascontiguousarray(sensitivities[box].swapaxes(1, 2))  # x, z, y, channel
-    echo_times, echoes = np.array(played.series.echo_times), len(images)
+    echo_times = np.array(played.series.echo_times)[:, None]
 
-    is_new = np.abs(np.diff(played.readouts["k"][..., :2], axis=0)).max(axis=(1, 2)) > 1e-3
-    for rows in np.split(np.arange(len(played.readouts)), 1 + np.flatnonzero(is_new)):
-        readouts = played.readouts[rows]
-        k, step = readouts["k"], readouts["step"][0]
-        kx = k[0, :, :1] + step[:, None] * np.arange(played.samples)
-        weighted = objects * _wave(k[0, :, 1:2] * y)
-        planes = weighted.reshape(len(x), len(z), -1, len(y)) @ coils
-        planes = planes.reshape(len(x), len(z), len(terms), echoes, -1).transpose(2, 3, 1, 0, 4)
-        lines = _wave(k[..., 2].T[..., None] * z) @ planes.reshape(*planes.shape[:3], -1)
-        lines = lines.reshape(len(terms), echoes, len(rows), len(x), -1)
+    is_new = np.abs(np.diff(played.readouts["k"][..., :2], axis=0)).max(axis=(1, 2)) > _SAME_K
+    for trs in np.split(np.arange(len(played.readouts)), 1 + np.flatnonzero(is_new)):
+        readouts = played.readouts[trs]
+        kx, ky, kz = readouts["k"].T  # each by echo and TR
+        kx = kx[:, :1] + readouts["step"][0][:, None] * np.arange(played.samples)  # echo, sample
+        lines = _sum_over_planes(objects, coils, _wave(ky[:, :1] * y), _wave(kz[..., None] * z))
 
-        turns = np.outer(echo_times, changes.breathing[rows])[..., None]  # echo, TR, 1
+        breath = (echo_times * changes.breathing[trs])[..., None]  # in turns
+        dx, dy, dz = 1e-3 * changes.shifts[trs].T
+        uniform = echo_times * changes.drift[trs] + ky * dy + kz * dz
+        uniform += readouts["phase"].T / (2 * np.pi)
         if len(terms) > 1:
-            lines[0] += (2j * np.pi * turns[..., None]).astype(np.complex64) * lines[1]
-        shifts = 1e-3 * changes.shifts[rows]
-        common = np.outer(echo_times, changes.drift[rows]) + readouts["phase"].T / (2 * np.pi)
-        common += np.einsum("tea,ta->et", k[..., 1:], shifts[:, 1:])
-        profiles = lines[0] * _wave(turns * along + common[..., None])[..., None]
-        profiles = profiles.swapaxes(2, 3).reshape(echoes, -1, len(x))
-        samples = (profiles @ _wave(x[:, None] * kx[:, None])).reshape(
-            echoes, len(rows), -1, played.samples
+            lines[0] += (2j * np.pi * breath[..., None]).astype(np.complex64) * lines[1]
+        profiles = lines[0] * _wave(breath * plane_means + uniform[..., None])[..., None]
+
+        samples = profiles.swapaxes(2, 3).reshape(len(kx), -1, len(x)) @ _wave(
+            x[:, None] * kx[:, None]
         )
-        if shifts.any():
-            samples *= _wave(kx[:, None] * shifts[:, :1])[:, :, None]
+        samples = samples.reshape(*ky.shape, -1, played.samples)  # echo, TR, channel, sample
+        samples *= _wave(kx[:, None] * dx[:, None])[:, :, None]
         yield readouts.ravel(), samples.swapaxes(0, 1).reshape(readouts.size, -1, played.samples)
+
+
+def _sum_over_planes(
+    objects: np.ndarray, coils: np.ndarray, along_y: np.ndarray, along_z: np.ndarray
+) -> np.ndarray:
+    """Shape (term, echo, TR, x, channel), for waves of shape (echo, y) and (echo, TR, z)."""
+    x, z, terms, echoes, y = objects.shape
+    summed = (objects * along_y).reshape(x, z, -1, y) @ coils
+    summed = summed.reshape(x, z, terms, echoes, -1).transpose(2, 3, 1, 0, 4)
+    lines = along_z @ summed.reshape(terms, echoes, z, -1)
+    return np.asarray(lines.reshape(*lines.shape[:3], x, -1))
 
 
 def _wave(turns: np.ndarray) -> np.ndarray:
