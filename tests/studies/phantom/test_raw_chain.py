@@ -23,8 +23,8 @@ def test_the_navigator_gives_a_breathing_head_the_maps_of_a_still_one(
     (still,) = chain.maps("still", "on").values()
     breathing = chain.maps("breathing", "on", "off", breathing=0.4).values()
     corrected, uncorrected = (errors(score, still) for score in breathing)
-    print(errors(still), corrected, uncorrected)
     assert corrected["b1"] < 0.5
+    assert uncorrected["mwf"] > 1.3 * corrected["mwf"]
     for name in ("mwf", "f_restricted", "t1_slow"):
         assert corrected[name] < 1.2 * errors(still)[name]
-        assert uncorrected[f"{name} change"] > 2 * corrected[f"{name} change"]
+        assert uncorrected[f"{name} change"] > 3 * corrected[f"{name} change"]
