@@ -16,6 +16,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from mcbts_bidsapp import Protocol
 from mcbts_bidsapp.acquisition.sequence.encoding import ENCODINGS, Encoding
@@ -24,6 +25,7 @@ from mcbts_bidsapp.acquisition.sequence.scanner import Scanner
 from mcbts_bidsapp.acquisition.sequence.schedule import schedule
 from mcbts_bidsapp.cli import main as mcbts
 from mcbts_bidsapp.cli import tools
+from mcbts_bidsapp.cli.runtime import available_cpus
 from mcbts_bidsapp.estimation.qmt.status import Status
 from mcbts_bidsapp.studies.phantom.raw.scan import write_raw_phantom
 from mcbts_bidsapp.studies.phantom.settings import EFFECTS, PhantomSettings
@@ -64,7 +66,10 @@ class Chain:
             write_sequence(sequence, self.protocol, self.encoding)
         if not (raw / "truth" / "motion.json").exists():
             shutil.rmtree(raw, ignore_errors=True)
-            write_raw_phantom(raw, sequence, replace(self.settings, **changes))
+            with threadpool_limits(1):
+                write_raw_phantom(
+                    raw, sequence, replace(self.settings, **changes), available_cpus()
+                )
         return raw
 
     def maps(self, name: str, *navigator: str, **changes: object) -> dict[str, Score]:

@@ -10,6 +10,8 @@ from ...errors import UsageError
 from ...physics.protocol import Protocol
 from ...studies.phantom.settings import EFFECTS, FILTERS, TISSUE_PARAMETERS, PhantomSettings
 from ..arguments import Number, add_option
+from ..parser import add_thread_option
+from ..runtime import available_cpus
 from .simulation import add_noise_option, add_simulation_options, chosen_protocol
 
 log = logging.getLogger(__name__)
@@ -83,6 +85,7 @@ def add_options(parser: Any) -> None:
         raw, "--coils", "receive channels", type=Number(int, 1, 128), default=16, metavar="N"
     )
     add_option(raw, "--raw-format", "of its files", choices=("ismrmrd", "twix"), default="ismrmrd")
+    add_thread_option(raw)
 
 
 def _add_scanner_options(group: Any) -> None:
@@ -163,7 +166,8 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.sequence:
         from ...studies.phantom.raw.scan import write_raw_phantom
 
-        write_raw_phantom(arguments.output_dir, arguments.sequence, settings)
+        threads = arguments.nprocs or available_cpus()
+        write_raw_phantom(arguments.output_dir, arguments.sequence, settings, threads)
     else:
         from ...studies.phantom.dataset import write_phantom
 

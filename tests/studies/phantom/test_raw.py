@@ -81,7 +81,7 @@ def test_the_samples_are_a_direct_sum_along_the_played_trajectory(sequence):
     coils = rng.standard_normal((*grid.shape, 4), "f4").view("c8")
     pattern = np.arange(5)[:, None, None] + rng.uniform(0.8, 1.2, grid.shape)
     changes = Changes(*rng.uniform(-0.6, 0.6, (2, 60)), rng.normal(0, 1, (60, 3)))
-    found = [samples for _, samples in encode(images, coils, grid, played, changes, pattern)]
+    found = [samples for _, samples in encode(images, coils, grid, played, changes, pattern, 2)]
     found = np.concatenate(found).reshape(60, 3, 2, 24)
 
     for tr, echo in np.ndindex(60, 3):

@@ -13,6 +13,7 @@ import numpy as np
 
 from ....formats.atomic import write_json, write_text
 from ....imaging.volume import Grid, bounding_box
+from ....parallel import thread_map
 from ....physics.protocol import Protocol
 from .. import scanner
 from ..anatomy import BodyModel
@@ -36,7 +37,9 @@ _AIR = 0.1  # of the brightest voxel: planes that stay below it hold only Gibbs 
 _SAMPLE_SCALE = 1e-7  # a voxel of M0, so that samples are as small as a scanner's
 
 
-def write_raw_phantom(root: Path, sequence: Path, settings: PhantomSettings) -> None:
+def write_raw_phantom(
+    root: Path, sequence: Path, settings: PhantomSettings, threads: int = 1
+) -> None:
     """Simulates a raw file for each .seq into a new folder, and the true maps in its truth/."""
     playbacks = read_playbacks(sequence)
     (subject,) = start_study(root, settings)
@@ -74,7 +77,7 @@ def write_raw_phantom(root: Path, sequence: Path, settings: PhantomSettings) -> 
 
         changes = Changes.draw(played, settings, rate, breaths)
         write_text(root / "truth" / f"{played.name}.tsv", changes.table(played))
-        signals = encode(images, coils.sensitivities, grid, played, changes, pattern)
+        signals = encode(images, coils.sensitivities, grid, played, changes, pattern, threads)
         size = settings.noise * np.sqrt(played.samples * played.matrix[1:].prod())
         chunks = _with_noise(signals, played, size * coils.noise_mixing, noise)
         centre, body_part = _LPS * subject.anatomy.centre, subject.anatomy.body_part
@@ -129,6 +132,7 @@ def encode(
     played: Playback,
     changes: Changes,
     pattern: np.ndarray,
+    threads: int = 1,
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The readouts of a few TRs at a time, and their samples: (readouts, channels, samples).
 
@@ -150,8 +154,7 @@ def encode(
     coils = np.ascontiguousarray(sensitivities[box].swapaxes(1, 2))  # x, z, y, channel
     echo_times = np.array(played.series.echo_times)[:, None]
 
-    is_new = np.abs(np.diff(played.readouts["k"][..., :2], axis=0)).max(axis=(1, 2)) > _SAME_K
-    for trs in np.split(np.arange(len(played.readouts)), 1 + np.flatnonzero(is_new)):
+    def acquire(trs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         readouts = played.readouts[trs]
         kx, ky, kz = readouts["k"].T  # each by echo and TR
         kx = kx[:, :1] + readouts["step"][0][:, None] * np.arange(played.samples)  # echo, sample
@@ -170,7 +173,12 @@ def encode(
         )
         samples = samples.reshape(*ky.shape, -1, played.samples)  # echo, TR, channel, sample
         samples *= _wave(kx[:, None] * dx[:, None])[:, :, None]
-        yield readouts.ravel(), samples.swapaxes(0, 1).reshape(readouts.size, -1, played.samples)
+        return readouts.ravel(), samples.swapaxes(0, 1).reshape(readouts.size, -1, played.samples)
+
+    is_new = np.abs(np.diff(played.readouts["k"][..., :2], axis=0)).max(axis=(1, 2)) > _SAME_K
+    runs = np.split(np.arange(len(played.readouts)), 1 + np.flatnonzero(is_new))
+    for first in range(0, len(runs), threads):
+        yield from thread_map(acquire, runs[first : first + threads], threads)
 
 
 def _sum_over_planes(
