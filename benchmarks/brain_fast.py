@@ -22,7 +22,7 @@ from mcbts_bidsapp.acquisition.sequence.schedule import schedule
 from mcbts_bidsapp.acquisition.sequence.timing import with_published_spoiler
 
 from .raw_chain import BREATHING, HEAD, Chain, usual_noise
-from .scoring import GREY, WHITE, Score, read
+from .scoring import GREY, WHITE, read
 
 FAST = ENCODINGS["brain-fast"]
 
@@ -37,8 +37,8 @@ def figures(name: str, folder: Path, arguments: argparse.Namespace) -> dict[str,
     noise = usual_noise() * math.sqrt(played.readout.bandwidth / fast.readout.bandwidth / opening)
     encoding = replace(own, matrix=tuple(arguments.matrix), fov=FAST.fov)
     settings = replace(HEAD, noise=noise, coils=arguments.coils, seed=arguments.seed)
-    Chain(folder, protocol, encoding, settings).errors("head", "on", breathing=BREATHING)
-    score = Score(folder / "head-on-maps", folder / "head-truth")
+    chain = Chain(folder, protocol, encoding, settings)
+    (score,) = chain.maps("head", "on", breathing=BREATHING).values()
     g_factor = nib.load(min((folder / "head-on").rglob("*gfactor*.nii.gz"))).get_fdata()
     g_factor = g_factor[read(score.output, "desc-fit_mask") > 0]
     found = {

@@ -33,6 +33,7 @@ from mcbts_bidsapp.studies.phantom.settings import EFFECTS, PhantomSettings
 from .scoring import WHITE, Score, read
 
 HEAD = PhantomSettings(effects=frozenset(EFFECTS), iron=1.0, two_slow_pools=True, coils=32)
+BREATHING = 0.4  # Hz in mid-brain
 SCORED = ("mwf", "f_restricted", "t1_slow", "b1")
 
 
@@ -110,11 +111,11 @@ def _run(command: Callable[[list[str]], int], *arguments: object) -> None:
 # Each study's navigator settings, acceleration, and changes to the head. Breathing is in Hz.
 STUDIES = {
     "still": (("on",), None, {}),
-    "breathing": (("on", "off"), None, {"breathing": 0.4}),
+    "breathing": (("on", "off"), None, {"breathing": BREATHING}),
     "deep": (("on", "off"), None, {"breathing": 1.0}),
-    "restless": (("on",), None, {"breathing": 0.4, "fidgeting": 0.4, "motion": 2.0}),
-    "breathing-2x1": (("on", "off"), (2, 1), {"breathing": 0.4}),
-    "breathing-1x1": (("on", "off"), (1, 1), {"breathing": 0.4}),
+    "restless": (("on",), None, {"breathing": BREATHING, "fidgeting": 0.4, "motion": 2.0}),
+    "breathing-2x1": (("on", "off"), (2, 1), {"breathing": BREATHING}),
+    "breathing-1x1": (("on", "off"), (1, 1), {"breathing": BREATHING}),
 }
 
 
