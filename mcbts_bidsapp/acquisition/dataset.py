@@ -215,7 +215,26 @@ class Destination:
 
     def list_participant(self) -> None:
         """Append the subject to participants.tsv, leaving the user's own columns as they are."""
-        _list_participant(self.bids_dir, f"sub-{self.entities.subject}")
+        path, subject = self.bids_dir / "participants.tsv", f"sub-{self.entities.subject}"
+        if not path.exists():
+            subjects = sorted(it.name for it in self.bids_dir.glob("sub-*") if it.is_dir())
+            write_text(path, "\n".join(["participant_id", *subjects, ""]))
+            return
+        try:
+            if subject in (row["participant_id"] for row in read_table(path, ["participant_id"])):
+                return
+        except McbtsError as error:
+            log.warning("%s Then add %s to it.", error, subject)
+            return
+        content = path.read_bytes()
+        columns = content.removeprefix(b"\xef\xbb\xbf").splitlines()[0].split(b"\t")
+        if b"participant_id" not in columns:
+            log.warning("%s: is not plain tab-separated text. Add %s to it.", path, subject)
+            return
+        newline = next((end for end in (b"\r\n", b"\r") if end in content), b"\n")
+        row = "\t".join(subject if it == b"participant_id" else MISSING for it in columns).encode()
+        with path.open("ab") as file:
+            file.write((b"" if content.endswith((b"\n", b"\r")) else newline) + row + newline)
 
 
 def _holds(path: Path, nifti: nib.Nifti1Image) -> bool:
@@ -225,26 +244,3 @@ def _holds(path: Path, nifti: nib.Nifti1Image) -> bool:
     except (OSError, EOFError):
         return False
     return there == _anonymous_bytes(nifti)
-
-
-def _list_participant(bids_dir: Path, subject: str) -> None:
-    path = bids_dir / "participants.tsv"
-    if not path.exists():
-        subjects = sorted(folder.name for folder in bids_dir.glob("sub-*") if folder.is_dir())
-        write_text(path, "\n".join(["participant_id", *subjects, ""]))
-        return
-    try:
-        if any(row["participant_id"] == subject for row in read_table(path, ["participant_id"])):
-            return
-    except McbtsError as error:
-        log.warning("%s Then add %s to it.", error, subject)
-        return
-    content = path.read_bytes()
-    columns = content.removeprefix(b"\xef\xbb\xbf").splitlines()[0].split(b"\t")
-    if b"participant_id" not in columns:
-        log.warning("%s: is not plain tab-separated text. Add %s to it yourself.", path, subject)
-        return
-    newline = next((end for end in (b"\r\n", b"\r") if end in content), b"\n")
-    row = "\t".join(subject if name == b"participant_id" else MISSING for name in columns).encode()
-    with path.open("ab") as file:
-        file.write((b"" if content.endswith((b"\n", b"\r")) else newline) + row + newline)

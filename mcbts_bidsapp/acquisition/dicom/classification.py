@@ -3,7 +3,7 @@
 import re
 
 from ...inputs import headers
-from .series import ImageTrain, decays
+from .series import SEQUENCE_NAMES, ImageTrain, decays
 
 GRADIENT_ECHO, SPIN_ECHO, B1_MAP = "gradient echo", "spin echo", "B1+ map"
 NAMED_B1 = "B1+ scan"  # by its name alone: the map, or an image that the map was made from
@@ -31,7 +31,7 @@ _LONGEST_ECHO_SPACING = 0.03  # s; diffusion and echo-planar scans have later fi
 def kind_of(train: ImageTrain) -> str:
     """By its header. The series' name counts only where headers have no word for the kind."""
     image, fields, count = train.first, train.first.fields, len(train.images)
-    types, names = headers.image_type(fields), image.sequence_names
+    types, names = headers.image_type(fields), image.text(*SEQUENCE_NAMES.split())
     sequence = headers.words(fields, "ScanningSequence", "EchoPulseSequence", "PulseSequenceType")
     variant = headers.words(fields, "SequenceVariant", "SteadyStatePulseSequence")
     times = sorted(set(train.times) - {0})

@@ -21,7 +21,7 @@ from ...inputs.bids.records import grouped
 from ...parallel import thread_map
 from .export import SourceFile, list_files
 from .series import MOST_VOLUMES, Image, part_of, series_stem, stem_of
-from .stacks import DAMAGED, Stack, is_multi_frame, read_stacks, siemens_protocol
+from .stacks import DAMAGED, Stack, read_stacks, siemens_protocol
 
 log = logging.getLogger(__name__)
 
@@ -60,29 +60,24 @@ def read_images(source: Path, scratch: Path, threads: int) -> list[Image]:
 
 def _images_of(files: list[SourceFile], scratch: Path, threads: int) -> list[Image]:
     nifti = [file for file in files if file.is_nifti]
-    beside = grouped(files, lambda file: stem_of(file.shown))
-    read_with = {
-        it for file in nifti for it in beside[stem_of(file.shown)] if stem_of(it.shown) != it.shown
-    }
-    stacks, rest = read_stacks((file for file in files if file not in read_with), scratch)
+    beside = {stem_of(file.shown) + file.path.suffix.lower(): file.path for file in files}
+    sidecars = {beside.get(stem_of(it.shown) + end) for it in nifti for end in (".json", ".bval")}
+    others = (file for file in files if not (file.is_nifti or file.path in sidecars))
+    stacks, rest = read_stacks(others, scratch)
     if sealed := [file for file in files if file.is_sealed]:
         if not (stacks or nifti):
             raise DataError(f"{_some(sealed)}: is an archive, but not zip or tar. Unpack it first.")
         log.warning("Passing over %s: only sound zip and tar archives are unpacked.", _some(sealed))
-    # A lost slice shows in its stack, but a lost multi-frame file may be a whole series.
-    if volumes := list(filter(is_multi_frame, rest.get(DAMAGED, ()))):
-        raise DataError(f"{_some(volumes)}: is {DAMAGED}. Copy it again, or leave it out.")
     for reason, passed in rest.items():
         level = logging.WARNING if reason == DAMAGED else logging.INFO
         log.log(level, "Passing over %s: %s", reason, _some(passed))
 
     def read(file: SourceFile) -> list[Image]:
-        fellows = {each.path.suffix.lower(): each.path for each in beside[stem_of(file.shown)]}
         if not file.path.name.endswith((".nii", ".nii.gz")):  # readers tell compression by the name
             link = Path(tempfile.mkdtemp(dir=scratch), file.path.name.lower())
             link.symlink_to(file.path.resolve())
             file = replace(file, path=link)
-        return _read_nifti(file, fellows.get(".json"), fellows.get(".bval"))
+        return _read_nifti(file, beside)
 
     converted = thread_map(lambda stack: _convert(stack, scratch), stacks, threads)
     return [image for each in converted + thread_map(read, nifti, threads) for image in each]
@@ -95,8 +90,9 @@ def _some(files: list[SourceFile]) -> str:
     return ", ".join(examples[:8]) + (f" and {more} more" if more else "")
 
 
-def _read_nifti(file: SourceFile, sidecar: Path | None, b_values: Path | None) -> list[Image]:
-    """The volumes of one of dcm2niix's files."""
+def _read_nifti(file: SourceFile, beside: dict[str, Path]) -> list[Image]:
+    """The volumes of one of dcm2niix's files. `beside` has the files by their names."""
+    sidecar, b_values = (beside.get(stem_of(file.shown) + it) for it in (".json", ".bval"))
     stem, fields, fault = Path(stem_of(file.shown)).name, {}, ""
     try:
         fields = read_json(sidecar) if sidecar else {}
@@ -145,19 +141,15 @@ def _convert(stack: Stack, scratch: Path) -> list[Image]:
         if fault := _shortfall(stack, images, complaint):
             _check_room(folder, 2 * sum(file.path.stat().st_size for file in stack.files))
     marks = {name: value for name, value in stack.marks.items() if value}
-    part, _ = marks.pop("part", None), marks.pop("plane")
     # dcm2niix reads every name as Latin-1.
     own = {name: text for name, text in stack.fields.items() if not str(text).isascii()}
     own |= siemens_protocol(stack.files[0]) if headers.is_made_by(stack.fields, "Siemens") else {}
     images = [Image("", (), {}, fault=fault)] if fault else images
     for image in images:
         image.shown, image.series, image.person = stack.files[0].shown, stack.series, stack.person
-        image.part, image.fields = part or image.part, stack.fields | marks | image.fields | own
-        if unlisted := set(stack.marks["ImageType"]) - headers.image_type(image.fields):
-            image.fields["ImageTypeText"] = [
-                *image.fields.get("ImageTypeText", []),
-                *sorted(unlisted),
-            ]
+        types = sorted(headers.image_type(marks) | headers.image_type(image.fields))
+        image.fields = stack.fields | marks | image.fields | own | {"ImageTypeText": types}
+        image.part = part_of(marks) or image.part
     return images
 
 
@@ -197,19 +189,16 @@ def _run_dcm2niix(stack: Stack, folder: Path) -> tuple[list[Image], str]:
         return [], "it did not finish"
     lines = (done.stdout + done.stderr).decode(errors="replace").splitlines()
     errors = [line.strip() for line in lines if "Error" in line or "DUPLICATES" in line]
-    images = []
-    for path in (path for path in sorted(folder.glob("*.nii")) if "_ROI" not in path.name):
-        beside = (path.with_suffix(suffix) for suffix in (".json", ".bval"))
-        images += _read_nifti(
-            SourceFile(path, path.name), *(p if p.exists() else None for p in beside)
-        )
+    beside = {path.name: path for path in folder.iterdir()}
+    written = (path for path in sorted(folder.glob("*.nii")) if "_ROI" not in path.name)
+    images = [it for path in written for it in _read_nifti(SourceFile(path, path.name), beside)]
     return images, errors[0] if errors else f"exit code {done.returncode}"
 
 
 def _shortfall(stack: Stack, images: list[Image], complaint: str) -> str:
     if fault := next((image.fault for image in images if image.fault), ""):
         return fault
-    rows, columns = stack.marks["plane"][:2]
+    rows, columns = stack.marks["Plane"][:2]
     slices = [math.prod(image.grid.shape) // (rows * columns) for image in images if image.grid]
     depth = np.count_nonzero(_steps(stack) > _SAME_PLACE) + 1
     converted = sum(count for count in slices if count >= depth)

@@ -15,8 +15,6 @@ from .series import Image, ImageTrain, ScannedSeries
 
 UNKNOWN = "?"  # in place of a number, so that a plan cannot be used until the user has given it
 
-_TYPES = ("ImageType", "ImageTypeText")
-
 
 @dataclass
 class Decisions:
@@ -42,16 +40,10 @@ class Decisions:
     def check_values(self, scans: list[ScannedSeries]) -> None:
         """Ask unless the series of one scan are magnitudes where they say so, and on one scale."""
         trains = [it for scan in scans for it in scan.parts.values() if it.part != "phase"]
-        for train in trains:
-            if (
-                train.part == "mag"
-                and "part" not in train.stated
-                and train.first.looks_like_phase()
-            ):
-                self.ask(
-                    f"{train.label} is not marked as phase, but is often negative or wraps around.",
-                    {train: {"part": "phase"}},
-                )
+        for train in (it for it in trains if it.part == "mag" and "part" not in it.stated):
+            if train.first.looks_like_phase():
+                told = "is not marked as phase, but is often negative or wraps around."
+                self.ask(f"{train.label} {told}", {train: {"part": "phase"}})
         unscaled: dict[ImageTrain, dict[str, Any]] = {
             train: {"scale": UNKNOWN}
             for train in trains
@@ -79,25 +71,19 @@ class Decisions:
             values["Units"] = "rad" if radians == scale else "arbitrary"
         echoes = [int(np.abs(ascending - time).argmin()) + 1 for time in train.times]
         for image, echo in zip(train.images, echoes, strict=True):
-            fields = dict(image.fields)
-            for key in fields.keys() & _TYPES if image.part != train.part else ():
-                fields[key] = [word for word in fields[key] if word not in headers.PART_ENTRIES]
-            if "RepetitionTime" in fields:
-                fields["RepetitionTime"] = train.repetition_time
+            if image.part != train.part:  # the plan overrules the header
+                types = headers.image_type(image.fields) - headers.PART_ENTRIES
+                image.fields |= {"ImageType": sorted(types), "ImageTypeText": None}
+            if "RepetitionTime" in image.fields:
+                image.fields["RepetitionTime"] = train.repetition_time
             own = values | {"EchoTime": float(ascending[echo - 1])}
-            self.add(image, name.format(echo), own, fields, scale)
+            self.add(image, name.format(echo), own, scale)
         train.target = name.format(f"{min(echoes)}..{max(echoes)}" if echoes[1:] else echoes[0])
 
     def add(
-        self,
-        image: Image,
-        name: str,
-        values: dict[str, Any],
-        fields: dict[str, Any],
-        scale: float,
-        zero: float = 0.0,
+        self, image: Image, name: str, values: dict[str, Any], scale: float, zero: float = 0.0
     ) -> None:
-        """Use an image, as (its values - `zero`) × `scale`. `fields` are those of its header."""
+        """Use an image, as (its voxels - `zero`) × `scale`, with these values in its sidecar."""
 
         def load() -> Any:  # the stored numbers stay as they came, so nothing is rounded twice
             file, stored = image.stored()
@@ -107,7 +93,7 @@ class Decisions:
             nifti.header.set_slope_inter(slope * scale, (intercept - zero) * scale)
             return nifti
 
-        header = {key: value for key, value in fields.items() if key not in PULSE_FIELDS}
+        header = {key: value for key, value in image.fields.items() if key not in PULSE_FIELDS}
         for key in ("ScanningSequence", "SequenceVariant", "ScanOptions"):
             if isinstance(header.get(key), list):
                 header[key] = "\\".join(map(str, header[key]))
@@ -119,11 +105,9 @@ class Decisions:
         for train in self.trains:
             (first, *later), grid = train.numbers, train.first.grid
             series = (str(first) if first else "") + (f"..{later[-1]}" if later else "")
-            what = series, train.first.name, train.kind, grid.shape if grid else ()
             fate = train.target or (f"passed over: {train.reason}" if train.reason else "undecided")
-            rows.append(
-                TableRow(*what, train.flip, train.repetition_time, train.times, train.part, fate)
-            )
+            what = series, train.first.name, train.kind, grid.shape if grid else (), train.flip
+            rows.append(TableRow(*what, train.repetition_time, train.times, train.part, fate))
         return rows
 
     def as_plan(self) -> str:

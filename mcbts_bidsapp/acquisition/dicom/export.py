@@ -42,6 +42,14 @@ class SourceFile:
         """By its name, in any case."""
         return self.path.name.lower().endswith((".nii", ".nii.gz"))
 
+    def start(self, size: int = 512) -> bytes:
+        """Its first bytes, which tell its format."""
+        try:
+            with self.path.open("rb") as stream:
+                return stream.read(size)
+        except OSError as error:
+            raise MissingInputError(f"{self.shown}: {unreadable(self.path, error)}") from error
+
 
 def list_files(source: Path, scratch: Path) -> list[SourceFile]:
     """The files of a folder or an archive. Archives are unpacked into `scratch`."""
@@ -72,11 +80,7 @@ def _expand(file: SourceFile, source: Path, scratch: Path) -> list[SourceFile]:
     def expand(file: SourceFile, depth: int) -> list[SourceFile]:
         if file.path.name.startswith("._") or file.path.is_fifo():  # macOS leaves the former
             return []
-        try:
-            with file.path.open("rb") as stream:
-                start = stream.read(512)
-        except OSError as error:
-            raise MissingInputError(f"{file.shown}: {unreadable(file.path, error)}") from error
+        start = file.start()
         is_software = _NO_IMAGES & {suffix.lower() for suffix in file.path.suffixes}
         if file.is_nifti or is_software or start[128:132] == b"DICM":
             return [file]
@@ -86,16 +90,13 @@ def _expand(file: SourceFile, source: Path, scratch: Path) -> list[SourceFile]:
             raise DataError(f"{file.shown}: lies {depth} archives deep. Unpack the outer ones.")
         try:
             members = sorted(unpack(file, start), key=lambda member: member.shown)
-        except (*_BROKEN, RuntimeError) as error:  # the last for a password or an unknown method
+        except (*_BROKEN, RuntimeError) as error:  # the last is for a password
             if getattr(error, "errno", None):
                 raise
             if file.path != source and file.path.suffix.lower() not in _ARCHIVE_NAMES:
                 return [SourceFile(file.path, file.shown, is_sealed=True)]
-            remedy = (
-                "Unpack it" if isinstance(error, RuntimeError) else "Copy it again, or unpack it"
-            )
             raise DataError(
-                f"{file.shown}: cannot be unpacked ({error}). {remedy} yourself."
+                f"{file.shown}: cannot be unpacked ({error}). Copy it again, or unpack it yourself."
             ) from error
         return [inner for member in members for inner in expand(member, depth + 1)]
 

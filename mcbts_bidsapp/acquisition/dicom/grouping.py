@@ -27,6 +27,7 @@ _LEAST_ECHO_SPACING = 2e-4  # s; closer times are one, set or rounded otherwise
 _IMPOSSIBLE = 1e12
 _SCANS = (kinds.GRADIENT_ECHO, kinds.SPIN_ECHO, kinds.UNKNOWN_SEQUENCE, kinds.PULSEQ)
 _COIL_ELEMENT = re.compile(r"[A-Z]*\d+[A-Z]?")  # H12 or 29, where an array is HE1-4 or HEA;HEP
+_ECHO_TYPE = re.compile(r"TE ?\d+")
 _ECHO_IN_NAME = re.compile(r"(?i)(?<![a-z])(e|ec|echo|te)[ _=-]?\d+([.p]\d+)?(ms)?")
 _COPY_IN_NAME = re.compile(
     r"(?i)(?<![a-z])(nd|norm\w*|raw|orig|pu|sc|mag\w*|ph|pha|phase|real|imag\w*)(?![a-z])|[\W_]"
@@ -67,13 +68,11 @@ def _plane(image: Image) -> Hashable:
 
 def _identity(image: Image) -> Hashable:
     """Matrices are left out where the slices lie alike, so that a short volume stays in sight."""
-    words = {
-        word for word in headers.image_type(image.fields) if not re.fullmatch(r"TE ?\d+", word)
-    }
+    types = frozenset(it for it in headers.image_type(image.fields) if not _ECHO_TYPE.fullmatch(it))
     # A spin echo's header may give each echo the angle of its own refocusing pulse.
     flip = "SE" in headers.words(image.fields, "ScanningSequence") or image.number("FlipAngle")
     return (
-        *(image.series, image.part, frozenset(words), image.processing, image.coil, _plane(image)),
+        *(image.series, image.part, types, image.processing, image.coil, _plane(image)),
         *(flip, ImageTrain([image]).repetition_time, image.text("MTState", "MTOffsetFrequency")),
     )
 

@@ -11,7 +11,7 @@ from typing import Any
 from ...errors import DataError
 from ...formats.text import as_number, check_format_version, read_toml, unknown_keys
 from ...inputs.settings.fields import SEQUENCE_FIELDS, parse_field
-from .series import PARTS, ImageTrain, printable
+from .series import PARTS, ImageTrain, spaced
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +43,7 @@ class PlanEntry:
     def names(self, train: ImageTrain) -> bool:
         """Whether name and number fit. Older plans spell a UTF-8 name as if it were Latin-1."""
         wanted, own = (self.name or "").casefold(), train.first.name
-        spellings = (it.casefold() for it in (own, printable(own.encode().decode("latin-1"))))
+        spellings = (it.casefold() for it in (own, spaced(own.encode().decode("latin-1"))))
         named = self.name is None or any(
             it == wanted or fnmatchcase(it, wanted) for it in spellings
         )

@@ -2,7 +2,6 @@
 
 import logging
 import re
-from dataclasses import dataclass
 from itertools import pairwise
 
 from ...inputs import headers
@@ -37,28 +36,6 @@ def delayed(scans: list[ScannedSeries]) -> list[ScannedSeries]:
     return [scan for scan in scans if gap >= _LEAST_DELAY and scan.times[0] >= first]
 
 
-@dataclass(frozen=True)
-class _Evidence:
-    is_late: bool
-    is_flagged: bool
-    is_listed: bool  # as pulsed, by the protocol, and not as a baseline too
-    ratio: float | None  # of its signal to the reference's
-    reference: ScannedSeries | None
-
-    @property
-    def is_saturated(self) -> bool:
-        return self.ratio is not None and self.ratio < _SATURATED
-
-    @property
-    def is_unchanged(self) -> bool:
-        return self.ratio is not None and self.ratio > _UNCHANGED
-
-    def __str__(self) -> str:
-        if self.reference is None:
-            return "has no baseline at its echo times to be compared with"
-        return f"has {self.ratio:.0%} of the signal of {self.reference.label}"
-
-
 def find_pulse(
     scans: list[ScannedSeries], protocol: ProtocolValues | None, decisions: Decisions
 ) -> bool:
@@ -67,21 +44,39 @@ def find_pulse(
     flagged = _flagged(scans)
     told = [scan for scan in scans if scan.stated.get("role") in (PULSE, OPPOSITE)]
     baselines = [scan for scan in scans if scan not in late + told]
-    evidence = {
-        scan: _Evidence(
-            *(scan in late, scan in flagged, listed_states(scan, protocol) == {True}),
-            *_dimming(scan, baselines),
-        )
-        for scan in scans
-    }
+    dimming = {scan: _dimming(scan, baselines) for scan in scans}
+    saturated = [scan for scan in scans if (dimming[scan][0] or 1) < _SATURATED]
+    listed = [scan for scan in scans if listed_states(scan, protocol) == {True}]
+
+    def judge(scan: ScannedSeries) -> tuple[str, str]:
+        """The likelier role, and what speaks against it, if anything."""
+        ratio, compared = dimming[scan]
+        # Saturation fades as the angle grows, so it must show wherever a larger angle shows it.
+        must_show = any(other.main.flip >= scan.main.flip for other in saturated)
+        if scan in late:
+            is_borne_out = set(late) & {*saturated, *flagged, *listed}
+            is_sure = is_borne_out and not (ratio > _UNCHANGED and must_show)
+            return PULSE, "" if is_sure else f"starts late, but {compared}"
+        if late and scan in flagged:
+            return BASELINE, "is marked as MT, but its first echo is not delayed"
+        if late:
+            return BASELINE, f"starts early, but {compared}" if scan in saturated else ""
+        if scan in flagged or scan in saturated:
+            return PULSE, ""
+        if not 0 < ratio <= _UNCHANGED:
+            return PULSE if scan in listed else BASELINE, ""
+        return PULSE, compared if must_show or not saturated else ""
+
     unsure: dict[ScannedSeries, str] = {}
-    for scan, own in evidence.items():
-        role, objection = _judge(scan, evidence)
+    for scan, (ratio, compared) in dimming.items():
+        role, objection = judge(scan)
         scan.role = scan.stated.get("role", role)
         if objection and "role" not in scan.stated:
             unsure[scan] = objection
-        elif (scan.role == BASELINE) != (role == BASELINE) and own.ratio and not objection:
-            log.warning("%s is given the role %s, but %s.", scan.label, scan.role, own)
+        elif (scan.role == BASELINE) != (role == BASELINE) and ratio and not objection:
+            log.warning("%s is given the role %s, but %s.", scan.label, scan.role, compared)
+        elif role == PULSE and not (late or flagged or protocol or "role" in scan.stated):
+            log.warning("%s is taken to have the pulse, only since it %s.", scan.label, compared)
     # Where only the images tell, a flip angle at which none is dimmer is left open. The exception
     # is the usual MPM, in which one flip angle has the pulse.
     flips = {scan.main.flip for scan in scans if scan.role != BASELINE}
@@ -89,9 +84,6 @@ def find_pulse(
         is_settled = "role" in scan.stated or listed_states(scan, protocol) == {False}
         if scan.main.flip not in flips and not is_settled:
             unsure.setdefault(scan, "is not dimmer than any other series at its flip angle")
-    dimmer = [scan for scan in scans if scan.role != BASELINE and "role" not in scan.stated]
-    for scan in () if late or flagged or protocol or unsure else dimmer:
-        log.warning("%s is taken to have the pulse, only since it %s.", scan.label, evidence[scan])
     if unsure:
         reasons = "; ".join(f"{scan.label} {why}" for scan, why in unsure.items())
         decisions.ask(
@@ -112,41 +104,18 @@ def _flagged(scans: list[ScannedSeries]) -> list[ScannedSeries]:
     return flagged if len(marked) < len(scans) else []
 
 
-def _judge(scan: ScannedSeries, evidence: dict[ScannedSeries, _Evidence]) -> tuple[str, str]:
-    """The likelier role, and what speaks against it, if anything."""
-    own = evidence[scan]
-    late = [each for each in evidence.values() if each.is_late]
-    # Saturation fades as the flip angle grows, so it must show wherever a larger angle shows it.
-    saturated = [other.main.flip for other, each in evidence.items() if each.is_saturated]
-    must_show = max(saturated, default=0) >= scan.main.flip
-    if own.is_late:
-        borne_out = any(each.is_saturated or each.is_flagged or each.is_listed for each in late)
-        contradicted = own.is_unchanged and must_show
-        return PULSE, f"starts late, but {own}" if contradicted or not borne_out else ""
-    if late:
-        flag = "is marked as MT, but its first echo is not delayed" if own.is_flagged else ""
-        return BASELINE, flag or (f"starts early, but {own}" if own.is_saturated else "")
-    if own.is_flagged or own.is_saturated:
-        return PULSE, ""
-    if own.ratio is None or own.is_unchanged:
-        return PULSE if own.is_listed else BASELINE, ""
-    return PULSE, str(own) if must_show or not saturated else ""
-
-
-def _dimming(
-    scan: ScannedSeries, candidates: list[ScannedSeries]
-) -> tuple[float | None, ScannedSeries | None]:
-    """Against the brightest candidate at its flip angle. A longer TR could only brighten it."""
+def _dimming(scan: ScannedSeries, candidates: list[ScannedSeries]) -> tuple[float, str]:
+    """Its signal over the brightest candidate's at its flip angle, or 0; and that in words."""
     ratios = [
-        (ratio, other)
+        (ratio, f"has {ratio:.0%} of the signal of {other.label}")
         for other in candidates
         if other is not scan
         and agree("FlipAngle", other.main.flip, scan.main.flip)
         and other.main.repetition_time <= scan.main.repetition_time * 1.001
-        and (ratio := scan.brightness_over(other)) is not None
-        and (ratio < _SATURATED or other.main.is_weighted_like(scan.main))
+        and (ratio := scan.brightness_over(other))
+        and (ratio < _SATURATED or other.main.repeats_like(scan.main))  # a longer TR brightens
     ]
-    return min(ratios, key=lambda each: each[0], default=(None, None))
+    return min(ratios, default=(0, "has no baseline at its echo times to be compared with"))
 
 
 def find_opposites(

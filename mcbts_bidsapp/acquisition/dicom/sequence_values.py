@@ -100,7 +100,7 @@ def listed_echo_times(train: ImageTrain, protocol: ProtocolValues | None) -> lis
         and agree("FlipAngle", values.get("FlipAngle", train.flip), train.flip)
         and (not train.times[0] or agree("EchoTime", times[0], train.times[0]))
     }
-    return list(fitting.pop()) if len(fitting) == 1 else []
+    return list(fitting.pop()) if len(fitting) == 1 and not train.is_timed else []
 
 
 def listed_states(scan: ScannedSeries, protocol: ProtocolValues | None) -> set[bool]:

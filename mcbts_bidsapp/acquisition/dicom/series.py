@@ -24,6 +24,8 @@ Item = TypeVar("Item")
 PARTS = ("mag", "real", "imag", "phase")
 MOST_VOLUMES = 256  # of a file; no echo train is longer
 SAME_START = 1.0  # s
+# The fields in which the scanner names the pulse sequence, whatever the user called the series.
+SEQUENCE_NAMES = "SequenceName PulseSequenceName InternalPulseSequenceName PulseSequenceDetails"
 
 _MOST_SAMPLES = 100_000
 _DIMMER = 0.96  # a repeat keeps more of the signal than this
@@ -48,7 +50,7 @@ def series_stem(name: str) -> str:
     return re.sub(ending, "", stem_of(name))
 
 
-def printable(text: str) -> str:
+def spaced(text: str) -> str:
     """The text with spaces for control characters."""
     return "".join(letter if letter.isprintable() else " " for letter in text).strip()
 
@@ -93,18 +95,12 @@ class Image:
         text = self.text("SeriesDescription") or self.text("ProtocolName") or unnamed
         with suppress(UnicodeError):  # UTF-8 that was taken for Latin-1
             text = text.encode("latin-1").decode()
-        return printable(unicodedata.normalize("NFC", text))
-
-    @property
-    def sequence_names(self) -> str:
-        """What the scanner calls the pulse sequence, whatever the user called the series."""
-        names = ("SequenceName", "PulseSequenceName", "InternalPulseSequenceName")
-        return self.text(*names, "PulseSequenceDetails")
+        return spaced(unicodedata.normalize("NFC", text))
 
     @property
     def is_pulseq(self) -> bool:
         """Whether a Pulseq interpreter played it, which leaves dummy values in the header."""
-        return bool(re.search("(?i)pulseq|toppe|pge2", self.sequence_names))
+        return bool(re.search("(?i)pulseq|toppe|pge2", self.text(*SEQUENCE_NAMES.split())))
 
     @property
     def echo_number(self) -> float:
@@ -268,10 +264,6 @@ class ImageTrain:
         own, theirs = self.first.start, other.first.start
         return None if own is None or theirs is None else abs(own - theirs) <= SAME_START
 
-    def sample(self, echo: int) -> np.ndarray:
-        """Evenly spread voxels of an echo, on a scale that holds across series."""
-        return self.images[echo].sample * float(self.stated.get("scale", 1))
-
     def radians_per_unit(self) -> float | None:
         """The scale of a train of phase, by the rules of the fit. None if it is unknown."""
         values = np.concatenate([self.first.sample, self.images[-1].sample])
@@ -359,9 +351,9 @@ class ScannedSeries:
         return float(np.angle(mean)) if abs(mean) >= _LEAST_COHERENCE else None
 
     def _magnitude(self, echo: int) -> np.ndarray:
-        if "mag" in self.parts:
-            return self.parts["mag"].sample(echo)
-        return np.hypot(self.parts["real"].sample(echo), self.parts["imag"].sample(echo))
+        parts = ("mag",) if "mag" in self.parts else ("real", "imag")
+        samples = [self.parts[part].images[echo].sample for part in parts]
+        return np.linalg.norm(samples, axis=0) * float(self.main.stated.get("scale", 1))
 
     def _phases(self) -> dict[float, np.ndarray]:
         if not self.has_phase:

@@ -1,6 +1,7 @@
 """From an export's images to what each becomes, or why it is passed over."""
 
 import logging
+import re
 from collections import Counter
 
 import numpy as np
@@ -78,17 +79,17 @@ def _triage(train: ImageTrain, protocol: ProtocolValues | None) -> None:
     elif timing and train.kind in (*_WANTED, *_UNCLEAR):
         train.kind = kinds.kind_of(train)
     for image in train.images if "scale" in train.stated else ():
-        image.fields = _without_philips_scale(image) | {headers.PHILIPS_FLOAT_FLAG: 1}
-    if train.fault or train.kind not in _WANTED:
+        image.fields = _without(image, "Philips") | {headers.PHILIPS_FLOAT_FLAG: 1}
+    is_skipped_map = role == "skip" and train.kind in (kinds.B1_MAP, kinds.NAMED_B1)
+    if train.fault or train.kind not in _WANTED or is_skipped_map:
         fault = train.fault if train.kind in (*_WANTED, kinds.UNDESCRIBED) else ""
         train.reason = SKIPPED if role == "skip" else fault or _UNUSABLE.get(train.kind, _UNWANTED)
-    elif train.kind == kinds.GRADIENT_ECHO and not train.is_timed:
-        times = listed_echo_times(train, protocol)
-        train.stated |= {"EchoTime": times} if times else {}
+    elif train.kind == kinds.GRADIENT_ECHO and (times := listed_echo_times(train, protocol)):
+        train.stated["EchoTime"] = times
 
 
-def _without_philips_scale(image: Image) -> dict[str, object]:
-    return {name: value for name, value in image.fields.items() if "Philips" not in name}
+def _without(image: Image, pattern: str) -> dict[str, object]:
+    return {name: value for name, value in image.fields.items() if not re.search(pattern, name)}
 
 
 def _is_one_person(decisions: Decisions) -> bool:
@@ -167,9 +168,7 @@ def _sort_b1_maps(trains: list[ImageTrain], runs: list[Group], decisions: Decisi
     """Write the scanner's B1+ map in percent: one for each run, or else the last for all."""
     needed = not all(map(_has_offset_pair, runs))
     for train in trains:
-        skipped = train.stated.get("role") == "skip"
-        train.reason = SKIPPED if skipped else "it does not look like the B1+ map itself"
-    trains = [train for train in trains if train.reason != SKIPPED]
+        train.reason = "it does not look like the B1+ map itself"
     told = [train for train in trains if train.stated.get("role") == "b1"]
     marked = told or [it for it in trains if it.kind == kinds.B1_MAP and it.part != "phase"]
     maps = []
@@ -219,11 +218,9 @@ def _add_b1_map(
     train: ImageTrain, image: Image, scale: B1Scale, run: str, decisions: Decisions
 ) -> None:
     name = f"run-{train.stated['run']}_TB1map" if "run" in train.stated else f"{run}TB1map"
-    fields = _without_philips_scale(image)  # it will be in percent, whatever these said
-    for key in ("FlipAngle", "ImageType", "ImageTypeText"):
-        fields.pop(key, None)
-    percent = 100 / (scale.nominal - scale.zero)
-    decisions.add(image, name, {"Units": "percent"}, fields, percent, scale.zero)
+    # It will be in percent, whatever these said.
+    image.fields = _without(image, "Philips|^FlipAngle$|^ImageType")
+    decisions.add(image, name, {"Units": "percent"}, 100 / (scale.nominal - scale.zero), scale.zero)
     decisions.entries[train] = {"role": "b1"}  # no nominal: Philips scales each map anew
     volume = f", volume {train.images.index(image) + 1}" if len(train.images) > 1 else ""
     train.reason, train.target = "", f"{name} ({scale.nominal:g} is 100 %{volume})"
@@ -275,9 +272,7 @@ def _check_nothing_is_lost(decisions: Decisions) -> None:
             torn = train.part == "mag" and bool(related and siblings) and not is_covered
             lost = torn and "some echoes do not fit the rest of it. Export the series again."
         if lost:
-            decisions.ask(
-                f"{train.label}: {lost} Or it can be left out.", {train: {"role": "skip"}}
-            )
+            decisions.ask(f"{train.label}: {lost} Or leave it out.", {train: {"role": "skip"}})
         elif train.fault or train.kind in _UNUSABLE or (related and train.reason == UNPAIRED):
             decisions.shortfalls.append(f"{train.label}: {train.reason}")
     for name in ("StudyDate", "DeviceSerialNumber"):  # which the sidecars will not show

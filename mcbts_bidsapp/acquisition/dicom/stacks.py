@@ -20,14 +20,14 @@ from pydicom import encaps, uid
 from pydicom.dataset import Dataset
 from pydicom.multival import MultiValue
 
+from ...errors import DataError
 from ...inputs import headers
 from ...inputs.bids.records import grouped
 from .export import SourceFile
-from .series import part_of
 
 DAMAGED = "DICOM that is cut short or damaged"
 
-_GE_PART, _GE_PARTS = 0x0043102F, {1: "phase", 2: "real", 3: "imag"}
+_GE_PART, _GE_PARTS = 0x0043102F, {1.0: "PHASE", 2.0: "REAL", 3.0: "IMAGINARY"}
 _GE_GAINS = (0x00191094, 0x00191095, 0x00191096)  # transmit, analogue and digital
 _SIEMENS_FRAME, _SIEMENS_TYPE = 0x002111FE, 0x00211175
 _SIEMENS_HEADER_BYTES = 2**20
@@ -54,7 +54,7 @@ class Stack:
 
     series: tuple[str, ...]  # its UID, number and description
     person: tuple[str, ...]
-    marks: dict[str, Any]  # what its frames share, and "part" and "plane"
+    marks: dict[str, Any]  # what its frames share
     fields: dict[str, Any]  # of its first frame, for the sidecar
     files: list[SourceFile]
     positions: list[tuple[float, ...]]  # one for each frame, in mm
@@ -86,8 +86,12 @@ def read_stacks(
             try:
                 pieces += (own := _stacks_in(file, scratch))
             except Exception as error:  # pydicom has no one error for a damaged file
-                if isinstance(error, OSError) and error.errno:
+                if getattr(error, "errno", None):
                     raise
+                # A lost slice shows in its stack, but a multi-frame file may be a whole series.
+                if uid.EnhancedMRImageStorage.encode() in file.start():
+                    remedy = "Copy it again, or leave it out."
+                    raise DataError(f"{file.shown}: is {DAMAGED}. {remedy}") from error
                 rest[DAMAGED].append(file)
                 continue
             if not own:
@@ -125,25 +129,16 @@ def _pixels(path: Path) -> Any:
     return pydicom.dcmread(path, force=True).get("PixelData")
 
 
-def is_multi_frame(file: SourceFile) -> bool:
-    """Whether it is enhanced DICOM, by its first bytes alone, which a damaged file may have."""
-    with file.path.open("rb") as stream:
-        return uid.EnhancedMRImageStorage.encode() in stream.read(512)
-
-
 def siemens_protocol(file: SourceFile) -> dict[str, str]:
     """From the protocol's text in a Siemens file: the user's scale, and Pulseq's .seq file."""
-    with file.path.open("rb") as stream:
-        text = stream.read(_SIEMENS_HEADER_BYTES)
+    text = file.start(_SIEMENS_HEADER_BYTES)
     found = {name: re.search(pattern, text) for name, pattern in _SIEMENS_PROTOCOL.items()}
     return {name: match[1].decode(errors="replace") for name, match in found.items() if match}
 
 
 def _stacks_in(file: SourceFile, scratch: Path) -> list[Stack]:
     """A multi-frame file with several kinds of frame is cut into a file for each."""
-    with file.path.open("rb") as stream:
-        start = stream.read(512)
-    if not start and file.path.suffix.lower() in (".dcm", ".ima"):
+    if not (start := file.start()) and file.path.suffix.lower() in (".dcm", ".ima"):
         raise EOFError
     if start[128:132] != b"DICM" and start[:2] not in (b"\x02\x00", b"\x08\x00"):  # no preamble
         return []
@@ -212,24 +207,24 @@ def _marks(levels: list[Dataset]) -> dict[str, Any]:
     """What the frames of one volume share. Times are in seconds."""
     value = partial(_value, levels)
 
-    def number(*names: str, scale: float = 1) -> float | None:
+    def number(*names: str | int, scale: float = 1) -> float | None:
         return next((round(each * scale, 7) for each in _numbers(levels, *names)), None)
 
     maker = {"Manufacturer": value("Manufacturer")}
-    words = {"ImageType": value("FrameType", "ImageType")}
-    words["ImageTypeText"] = headers.is_made_by(maker, "Siemens") and value(_SIEMENS_TYPE)
-    part = part_of({"ImageType": value("ComplexImageComponent")}) or part_of(words)
-    if headers.is_made_by(maker, "GE") and (code := _numbers(levels, _GE_PART)):
-        part = _GE_PARTS.get(int(code[0]), part)
+    ge_part = _GE_PARTS.get(number(_GE_PART) or 0) if headers.is_made_by(maker, "GE") else None
+    types = {
+        "ImageType": value("FrameType", "ImageType"),
+        "ImageTypeText": headers.is_made_by(maker, "Siemens") and value(_SIEMENS_TYPE),
+        "ComplexImageComponent": ge_part or value("ComplexImageComponent"),
+    }
     orientation = (round(each, 2) + 0 for each in _numbers(levels, "ImageOrientationPatient"))
     return {
         "EchoTime": number("EffectiveEchoTime", "EchoTime", scale=1e-3),
         "EchoNumber": int(number("EchoNumbers") or 0),
         "FlipAngle": number("FlipAngle"),
         "RepetitionTime": number("RepetitionTime", scale=1e-3),
-        "ImageType": sorted(headers.image_type(words)),
-        "part": part,
-        "plane": (value("Rows"), value("Columns"), *orientation),
+        "ImageType": sorted(headers.image_type(types)),
+        "Plane": (value("Rows"), value("Columns"), *orientation),
     }
 
 
