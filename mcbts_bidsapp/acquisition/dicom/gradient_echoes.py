@@ -37,7 +37,7 @@ def sort_gradient_echoes(
     if not (protocol and protocol.is_ordinary) and any(map(delayed, whole)):
         for group in [each for each in whole if not (delayed(each) or _is_planned(each))]:
             whole.remove(group)
-            _pass_over(group, "it is not part of the MC BTS scan", warn=True)
+            _leave_out(group, "it is not part of the MC BTS scan")
     runs = [run for group in whole for run in _runs(group, protocol, decisions)]
     for group in (group for group in groups if group not in whole and not group[0].main.reason):
         _explain_rest(group, [scan for each in whole for scan in each], decisions)
@@ -93,7 +93,7 @@ def _without_strangers(group: Group, protocol: ProtocolValues | None) -> Group:
         if expected or familiar or (scan in core and not computed):
             kept.append(scan)
         else:
-            _pass_over([scan], "its timing is not that of the scan on its matrix", warn=True)
+            _leave_out([scan], "its timing is not that of the scan on its matrix")
     return kept or group
 
 
@@ -101,13 +101,11 @@ def _share_echoes(one: ScannedSeries, other: ScannedSeries) -> bool:
     return len(one.times) == len(other.times) and np.allclose(one.times, other.times, atol=6e-5)
 
 
-def _pass_over(group: Group, reason: str, warn: bool = False) -> None:
-    choose_copies(group, quietly=True)
+def _leave_out(group: Group, reason: str) -> None:
     for scan in group:
         scan.pass_over(reason)
-    if warn:
-        names = ", ".join(scan.label for scan in group)
-        log.warning("Passing over %s: %s. A role in --plan would import it.", names, reason)
+    names = ", ".join(scan.label for scan in group)
+    log.warning("Passing over %s: %s. A role in --plan would import it.", names, reason)
 
 
 def _explain_rest(group: Group, used: Group, decisions: Decisions) -> None:
@@ -124,7 +122,8 @@ def _explain_rest(group: Group, used: Group, decisions: Decisions) -> None:
 
 
 def _fall_short(group: Group, decisions: Decisions, notable: bool = True) -> None:
-    _pass_over(group, "no complete scan")
+    for scan in group:
+        scan.pass_over("no complete scan")
     flips = ", ".join(f"{flip:g}°" for flip in sorted({scan.main.flip for scan in group}))
     judged = ", and neither echo times nor images set any apart" if group[0].role else ""
     names = ", ".join(dict.fromkeys(scan.label for scan in group))

@@ -198,7 +198,7 @@ def gather_series(trains: list[ImageTrain]) -> list[ScannedSeries]:
                 train.reason = UNPAIRED
     kept: list[ScannedSeries] = []
     for scan in filter(_drop_skipped, sorted(found, key=lambda scan: scan.trains[0].order)):
-        choose_copies([scan], quietly=True)
+        choose_copies([scan])
         if "mag" not in scan.parts and "imag" not in scan.parts:
             scan.pass_over(UNPAIRED)
         elif twin := next((other for other in kept if _is_duplicate(scan, other)), None):
@@ -267,7 +267,7 @@ def _is_duplicate(scan: ScannedSeries, other: ScannedSeries) -> bool:
     )
 
 
-def choose_copies(scans: list[ScannedSeries], quietly: bool = False) -> None:
+def choose_copies(scans: list[ScannedSeries]) -> None:
     """Take the processing that most of them share, since the fit compares them; then the least."""
     shared = Counter(it.first.processing for s in scans for it in s.trains if it.part == "mag")
 
@@ -290,7 +290,8 @@ def choose_copies(scans: list[ScannedSeries], quietly: bool = False) -> None:
         )
         for part, copies in by_part.items():
             scan.parts[part] = best = min(copies, key=rank)
-            for copy in () if quietly else set(copies) - {best}:
+            best.reason = ""
+            for copy in set(copies) - {best}:
                 copy.reason = f"another copy ({described(copy.first.processing)}) of {best.label}"
     if len(used := grouped(scans, lambda scan: scan.main.first.processing - {"DERIVED"})) > 1:
         log.warning(

@@ -15,7 +15,7 @@ from ...inputs.settings.protocol_file import ProtocolValues
 from . import classification as kinds
 from .decisions import UNKNOWN, Decisions, run_labels
 from .gradient_echoes import Group, sort_gradient_echoes
-from .grouping import UNPAIRED, choose_copies, gather_series, gather_trains
+from .grouping import UNPAIRED, gather_series, gather_trains
 from .plan import OPPOSITE, SKIPPED, ImportPlan
 from .sequence_values import SequenceFolder, listed_echo_times
 from .series import SAME_START, Image, ImageTrain, ScannedSeries, decays, series_stem
@@ -108,7 +108,6 @@ def _is_one_person(decisions: Decisions) -> bool:
 def _sort_spin_echoes(scans: Group, decisions: Decisions) -> None:
     runs = []
     for scan in scans:
-        choose_copies([scan])
         if len(scan.times) < MIN_ECHOES:
             scan.pass_over(f"a T2 spectrum needs {MIN_ECHOES} echoes")
             if len(scan.times) > 2 or "role" in scan.stated:
