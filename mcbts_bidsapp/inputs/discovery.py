@@ -30,7 +30,15 @@ from .supplied.finding import UserFiles
 log = logging.getLogger(__name__)
 
 _OURS = "|".join(suffix for suffixes in SUFFIXES.values() for suffix in suffixes)
-_SUPPLIED = ("mask", "dseg", "roi", "TB1map")
+# Why a raw image is not used, by the first pattern that its suffix matches.
+_UNUSED = {
+    "MPM|MTS|MESE": "is not selected by --bids-filter-file.",
+    "TB1map": "serves no scan: B1+ comes from the offset pair, or from a map that fits better.",
+    "TB1.*": "is the raw data of a B1+ measurement. Only a finished TB1map is used.",
+    "T1w": "is damaged, or is not the one plain T1w that a scan of its session can use.",
+    "mask|dseg|roi": "lies in the raw data, and masks and labels come from --derivatives alone.",
+    "(?s).*": "is of a kind that mcbts does not use.",
+}
 _FIELDS = {"mcbts": SEQUENCE_FIELDS, "mese": ("EchoTime", *SPIN_ECHO_FIELDS)}
 _BODY_PARTS = {part: each.name for each in ANATOMIES.values() for part in each.body_parts}
 _SIDES = {"L": "left", "LT": "left", "LEFT": "left", "R": "right", "RT": "right", "RIGHT": "right"}
@@ -196,27 +204,14 @@ def _reasons_unused(layout: SubjectLayout, files: UserFiles, taken: Collection[P
     """For the raw images of the selected sessions, and the supplied ones of a kind that we use."""
     reasons = Problems()
     selected = {path for kind in FILTER_KEYS for path in layout.select(kind)[0]}
-    for path in layout.in_sessions(layout.all_images):
-        if path in selected and path not in taken:
-            reasons.add(path, "belongs to an echo that has no magnitude.")
-        elif path not in taken:
-            reasons.add(path, _why_raw_is_unused(labels_of(path)["suffix"]))
+    for path in (path for path in layout.in_sessions(layout.all_images) if path not in taken):
+        suffix = labels_of(path)["suffix"]
+        reason = next(told for kind, told in _UNUSED.items() if re.fullmatch(kind, suffix))
+        reasons.add(
+            path, "belongs to an echo that has no magnitude." if path in selected else reason
+        )
     for own in files.layouts:
-        for path in own.in_sessions(own.images(_SUPPLIED)):
+        for path in own.in_sessions(own.images(("mask", "dseg", "roi", "TB1map"))):
             if path not in taken:
                 reasons.add(path, "serves no scan, or another fits better.")
     return reasons
-
-
-def _why_raw_is_unused(suffix: str) -> str:
-    if suffix in SUFFIXES["mcbts"] + SUFFIXES["mese"]:
-        return "is not selected by --bids-filter-file."
-    if suffix == "TB1map":
-        return "serves no scan: B1+ comes from the offset pair, or from a map that fits better."
-    if suffix == "T1w":
-        return "is damaged, or is not the one plain T1w that a scan of its session can use."
-    if suffix in _SUPPLIED:
-        return "lies in the raw data, and masks and labels are taken from --derivatives alone."
-    if suffix.startswith("TB1"):
-        return "is the raw data of a B1+ measurement. Only a finished TB1map is used."
-    return "is of a kind that mcbts does not use."
