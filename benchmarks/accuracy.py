@@ -1,6 +1,7 @@
 """The accuracy of whole runs on independently simulated heads, measured scans and phantoms."""
 
 import json
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -15,6 +16,7 @@ from mcbts_bidsapp.studies.phantom.brain import LESIONS
 from mcbts_bidsapp.studies.phantom.dataset import PhantomSettings, draw_subject, write_phantom
 from tests.helpers import measured_head
 
+from . import living
 from .measured import head_medians, qmt_slice
 from .scoring import GREY, WHITE, Score, with_the_pairs_phase_only
 
@@ -113,6 +115,24 @@ def scanner_head(scratch: Path) -> None:
     print("Independent head with a scanner's effects", pd.DataFrame(figures).round(1), sep="\n")
 
 
+def living_head(scratch: Path) -> None:
+    """The breathing head as it is, and with noise added up to the usual level."""
+    noisy = shutil.copytree(SHARED / "head-living", scratch / "in", copy_function=shutil.copyfile)
+    rng, per_radian = np.random.default_rng(1), 4096 / np.pi
+    for path in sorted(noisy.rglob("*part-mag*.nii.gz")):
+        paths = path, path.with_name(path.name.replace("part-mag", "part-phase"))
+        magnitude, phase = map(nib.load, paths)
+        both = magnitude.get_fdata() * np.exp(1j * phase.get_fdata() / per_radian)
+        both += 6.8 * (rng.normal(size=both.shape) + 1j * rng.normal(size=both.shape))
+        parts = np.abs(both), np.clip(np.angle(both) * per_radian, -4096, 4095)
+        for each, part in zip(paths, parts, strict=True):
+            nib.save(nib.Nifti1Image(np.rint(part).astype("i2"), magnitude.affine), each)
+    for name, dataset in {"as it is": SHARED / "head-living", "usual noise": noisy}.items():
+        score = fit(dataset, SHARED / "head-living-truth", scratch / name)
+        found = pd.Series(living.figures(score) | score.scanner_figures(), dtype=float)
+        print(f"Independent head that breathes, {name}", found.round(1), sep="\n")
+
+
 def measured(scratch: Path) -> None:
     fit(measured_head(SHARED, scratch / "in").root, SHARED, scratch / "out")
     for tissue, (fraction, t1) in head_medians(scratch / "out").items():
@@ -122,7 +142,7 @@ def measured(scratch: Path) -> None:
 
 
 if __name__ == "__main__":
-    independent = (scanner_head, ideal_head, measured) if SHARED.is_dir() else ()
+    independent = (scanner_head, living_head, ideal_head, measured) if SHARED.is_dir() else ()
     for study in (*independent, brains, lesions):
         with tempfile.TemporaryDirectory() as folder:
             study(Path(folder))

@@ -1,6 +1,6 @@
 """Whole runs on simulated heads that breathe and hold iron, and whether their errors are honest.
 
-The fit's constants were chosen on another head (3.5 mm, seed 11) than these.
+The fit's constants were chosen on other heads than these.
 """
 
 import argparse

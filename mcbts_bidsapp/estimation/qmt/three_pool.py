@@ -41,7 +41,7 @@ class ThreePoolFit:
     sd: dict[str, np.ndarray]
     data_share: dict[str, np.ndarray]
     status: np.ndarray  # of Status: 1 is good
-    residual: np.ndarray  # RMS, over the noise SD
+    residual: np.ndarray  # RMS, over the SD of the noise and any ghosts
     cost: np.ndarray  # -2 log posterior, up to a constant
 
 

@@ -19,8 +19,11 @@ class Neighbourhood(NamedTuple):
 
 
 @inlined
-def _weight(near: Neighbourhood, own: int, other: int) -> float:
-    if other < 0 or near.compartments[own] != near.compartments[other]:
+def _weight(near: Neighbourhood, own: np.uintp, row: int) -> float:
+    if row < 0:
+        return 0.0
+    other = np.uintp(row)  # an unsigned index needs no test for wrapping
+    if near.compartments[own] != near.compartments[other]:
         return 0.0
     distance = 0.0
     for feature in range(FEATURES):
@@ -41,9 +44,9 @@ def weigh_neighbours(
     """For the voxels at `places` in the image: a sparse matrix's rows, each of which sums to 1."""
     filled = starts[0] = 0
     for voxel in range(len(places)):
-        own, total, squares = near.rows[places[voxel]], 0.0, 0.0
+        own, total, squares = np.uintp(near.rows[places[voxel]]), 0.0, 0.0
         for offset in near.offsets:
-            other = near.rows[places[voxel] + offset]
+            other = near.rows[np.uintp(places[voxel] + offset)]
             weight = _weight(near, own, other)
             rows[filled], weights[filled] = other, weight
             if weight > 0:
