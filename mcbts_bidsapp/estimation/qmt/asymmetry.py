@@ -8,11 +8,8 @@ from ...physics.tissue import Tissue
 from ..spatial import scatter_of_shrunk, shrunk
 
 _FARTHEST = 600.0  # Hz; twice what brain shows at 3 T
-_GROUPS, _FEWEST_VOXELS, _FEWEST_PARTS = (
-    15,
-    150,
-    4,
-)  # of one part's line, and of the mean over parts
+_GROUPS, _FEWEST_VOXELS = 15, 150  # behind one part's line
+_FEWEST_PARTS = 4  # as a single slice has
 _CLEAR = 3.0  # errors from 0 at which half of a centre is applied; ghosts alone reach 2
 _EARLY = 1 / 3  # of the mean echo time; ghosts turn as they grow, so TE = 0 would overshoot
 _LEAST_SATURATION = -0.2  # less is an edge that has moved
@@ -38,22 +35,19 @@ def symmetric_factors(
 
     The series from `first` on are opposites, and get their twins' gain too. A gain scales every
     voxel alike, while an asymmetry grows with a voxel's saturation, as it would in `tissue`.
-    Ghosts mimic that, but differently in each of the voxels' `parts`, which tell the error.
+    Ghosts mimic that, but differently in the voxels' eight `parts`, which tell the error.
     """
     factors = np.ones_like(signals)
     model = signal(tissue, protocol, model="extended")[None]
     moved = protocol.with_offsets_raised(1.0)
     per_hertz = np.log(signal(tissue, moved, model="extended") / model)  # of a lower centre
     own, twin = twin_points(protocol, first)
+    early = _early(np.take(protocol.echo_times, own))
     with np.errstate(all="ignore"):
         saturation = _saturation(signals, protocol, first) / _saturation(model, protocol, first)
-        ratios = np.log(signals[:, own] / signals[:, twin]) @ _early(
-            np.take(protocol.echo_times, own)
-        )
+        ratios = np.log(signals[:, own] / signals[:, twin]) @ early
     per_centre = -(per_hertz[0, own] - per_hertz[0, twin]).mean()
-    slopes = np.array(
-        [_slope(saturation[parts == n], ratios[parts == n]) for n in np.unique(parts)]
-    )
+    slopes = np.array([_slope(saturation[parts == n], ratios[parts == n]) for n in range(8)])
     centre = scatter = 0.0
     if len(found := slopes[np.isfinite(slopes)] / per_centre) >= _FEWEST_PARTS:
         seen, error = found.mean(), found.std(ddof=1) / np.sqrt(len(found))
@@ -61,9 +55,8 @@ def symmetric_factors(
         scatter = scatter_of_shrunk(seen, error, _CLEAR * error)
     factors += np.nan_to_num(saturation).clip(0, 2)[:, None] * (centre * per_hertz).astype("f4")
     for index in range(first, len(protocol.series)):
-        mine, theirs = (
-            (signals[:, at] * factors[:, at]).sum(1) for at in twin_points(protocol, index)
-        )
+        pair = twin_points(protocol, index)
+        mine, theirs = ((signals[:, at] * factors[:, at]).sum(axis=1) for at in pair)
         if (known := (mine > 0) & (theirs > 0)).any():
             factors[:, protocol.slices[index]] /= np.median(mine[known] / theirs[known])
     return factors, centre, scatter

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...physics.protocol import Protocol
 from ..spatial import Lattice, Smoother
-from .likelihood import ghost_covariance, with_model_error
+from .likelihood import MODEL_ERROR, ghost_covariance, with_model_error
 from .model import fitted_magnitudes
 from .priors import Priors
 from .status import Status
@@ -46,6 +46,11 @@ class Ghosts:
     def quoted(self) -> float:
         """The RMS over the series, as a share of the signal at QUOTED_AT."""
         return QUOTED_AT * float(np.sqrt(np.mean(self.typical**2)))
+
+    @property
+    def is_negligible(self) -> bool:
+        """Whether they lie within the model's error, so that a fit need spend no time on them."""
+        return self.quoted < MODEL_ERROR
 
     def independent_count(self, voxels: np.ndarray) -> float:
         """By what the mean over these voxels divides the variance that ghosts give one."""

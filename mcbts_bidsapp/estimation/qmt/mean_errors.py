@@ -119,23 +119,19 @@ class MeanErrors:
             response = with_switching(response, covariance, row, coordinates[:, row])
 
         def magnitudes(scanned: Protocol, field: np.ndarray) -> np.ndarray:
-            return (
-                signal_jacobian(coordinates, scanned, field, model)[..., names.index("m0")] / sigma
-            )
+            jacobian = signal_jacobian(coordinates, scanned, field, model)
+            return np.asarray(jacobian[..., names.index("m0")] / sigma)
 
         # These errors are common to the region's voxels.
         usual = magnitudes(protocol, b1)
         by_b1 = (magnitudes(protocol, b1 + 1e-4) - usual) * 1e4 * averaging.b1_error
         by_centre = magnitudes(protocol.with_offsets_raised(1), b1) - usual
         common = response[..., :size] @ np.dstack([by_b1, by_centre * averaging.centre_error])
-        independent = [response * (self.wide_sigma[voxels, None] / sigma)[..., None]]
-        independent[0][..., size:] *= np.sqrt(1 + averaging.reference_share)
-        independent[0] /= np.sqrt(averaging.voxels)
+        own = response * (self.wide_sigma[voxels, None] / sigma / averaging.voxels**0.5)[..., None]
+        own[..., size:] *= np.sqrt(1 + averaging.reference_share)
         if ghosts is not None:
-            independent.append(
-                _to_ghosts(response, usual, ghosts, protocol) / averaging.ghosts**0.5
-            )
-        response = np.dstack(independent)
+            averaged = ghosts / np.sqrt(averaging.ghosts)
+            own = np.dstack([own, _to_ghosts(response, usual, averaged, protocol)])
         lag, values = known.lag(covariance), values_at(coordinates, model)
         spreads = np.zeros((len(names), len(names)))  # a column for each independent cause
         for row, name in enumerate(names):
@@ -145,7 +141,7 @@ class MeanErrors:
             gradient = np.zeros((len(voxels), 1, len(names)))
             for key, each in value_and_gradient(name, values)[1].items():
                 gradient[:, 0, names.index(key)] = each
-            variance = ((gradient @ response) ** 2).sum(axis=2).mean()
+            variance = ((gradient @ own) ** 2).sum(axis=2).mean()
             noise = np.sqrt(variance + ((gradient @ common).mean(axis=0) ** 2).sum())
             missed = (gradient @ lag).mean(axis=(0, 1))
             prior = np.linalg.norm(missed @ spreads)

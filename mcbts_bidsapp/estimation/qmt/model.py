@@ -22,8 +22,8 @@ def tabulate(protocol: Protocol) -> layout.Timing:
     for row, series in zip(stretches, protocol.series, strict=True):
         durations = [duration for duration, _ in repetition(series)]
         row[-len(durations) :] = durations
-    memory = np.exp(-np.abs(np.diff(protocol.echo_times, prepend=0)) / GHOST_MEMORY)
-    memory[[points.start for points in protocol.slices]] = 0
+    memory = np.exp(-np.abs(np.diff(protocol.echo_times, append=0)) / GHOST_MEMORY)
+    memory[[points.stop - 1 for points in protocol.slices]] = 0
     return layout.Timing(
         np.array([time for time, _ in timings], dtype=float),
         stretches,

@@ -115,8 +115,8 @@ _STEPS: dict[Step, Callable[[dict[str, Any]], str]] = {
     ),
     Step.GHOSTS: lambda facts: (
         "Ghosts were measured from how the series' decays disagreed, at "
-        f"{100 * facts['Level']:.1f} % of the signal at a TE of 20 ms, and allowed for in the fit "
-        "and its errors."
+        f"{100 * facts['Level']:.1f} % of the signal at a TE of 20 ms, and "
+        + ("were negligible." if facts.get("Negligible") else "allowed for in the fit and its SDs.")
     ),
     Step.IRON: lambda _: (
         "The prior of the fast pool's R2* rose with the slow pool's, as with iron."

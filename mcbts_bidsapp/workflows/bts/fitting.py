@@ -8,7 +8,7 @@ import numpy as np
 from ...errors import DataError
 from ...estimation.phase import unit_vectors
 from ...estimation.qmt.ghosts import Ghosts, measure_ghosts, trial_residuals
-from ...estimation.qmt.likelihood import MODEL_ERROR, model_error, with_model_error
+from ...estimation.qmt.likelihood import model_error, with_model_error
 from ...estimation.qmt.mean_errors import Averaging, MeanErrors
 from ...estimation.qmt.phase_residuals import (
     ERROR_SMOOTHING,
@@ -83,8 +83,7 @@ def fit_pools(curves: Curves, fields: Fields, noise: Noise, masks: Masks, plan: 
             noise_floor=curves.floor,
             progress=progress,
             model=plan.model,
-            # Ghosts within the model's error would cost time and change nothing.
-            ghosts=ghosts.levels() if ghosts and ghosts.quoted > MODEL_ERROR else None,
+            ghosts=ghosts.levels() if ghosts and not ghosts.is_negligible else None,
         )
     _require_results(fit, plan.scan, fields.b1)
     fit.status[steep & ~np.isin(fit.status, (*FAILED, Status.MOSTLY_FLUID))] = Status.STEEP_FIELD
@@ -114,7 +113,7 @@ def _ghosts(curves: Curves, lattice: Lattice, masks: Masks, plan: Plan) -> Ghost
     )
     smooth = MaskedSmoother(masks.fitted, masks.outline)
     if ghosts := measure_ghosts(residuals, noise, curves.signals, plan.protocol, lattice, smooth):
-        plan.record(Step.GHOSTS, Level=ghosts.quoted)
+        plan.record(Step.GHOSTS, Level=ghosts.quoted, Negligible=ghosts.is_negligible)
     return ghosts
 
 

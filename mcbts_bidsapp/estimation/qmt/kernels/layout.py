@@ -52,7 +52,7 @@ class Timing(NamedTuple):
     series_starts: np.ndarray  # series s holds points series_starts[s] to series_starts[s + 1]
     echo_times: np.ndarray  # the distinct ones
     time_of_point: np.ndarray
-    ghost_memory: np.ndarray  # each point's correlation with the one before; 0 at a series' start
+    ghost_memory: np.ndarray  # each point's correlation with the next; 0 at a series' end
 
 
 # The `PulseEffects` of series s, flattened, stand from row EFFECTS * s of a table, `transmit`.

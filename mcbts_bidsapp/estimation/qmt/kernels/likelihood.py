@@ -16,31 +16,29 @@ from .layout import Timing
 
 @helper
 def prepare_ghost_filter(timing: Timing, observed: Any, kalman: Any) -> None:
-    """Fill `kalman`, (points, 3), with the filter that whitens a series' noise plus its ghost.
+    """Fill `kalman`, (points, 4), with the filter that whitens a series' noise plus its ghost.
 
     A ghost is a Markov process over the echoes, so this takes a step per echo, and no matrix.
     """
-    starts = timing.series_starts
+    starts, variance = timing.series_starts, spread(1.0)  # of the ghost, given the earlier echoes
     for series in range(len(starts) - 1):
-        level, variance = observed[len(observed) - len(starts) + 1 + series], spread(1.0)
+        level = observed[len(observed) - len(starts) + 1 + series]
         for point in range(starts[series], starts[series + 1]):
-            memory = timing.ghost_memory[point]
-            variance = 1.0 + memory * memory * (variance - 1.0)
             size = level * timing.echo_times[timing.time_of_point[point]] * observed[point]
-            scale = 1.0 / math.sqrt(1.0 + size * size * variance)
-            kalman[point, 0], kalman[point, 1] = scale, scale * size
-            kalman[point, 2] = scale * size * variance
-            variance *= scale * scale
+            left, memory = 1.0 / (1.0 + size * size * variance), timing.ghost_memory[point]
+            kalman[point, 0], kalman[point, 1] = math.sqrt(left), math.sqrt(left) * size
+            kalman[point, 2], kalman[point, 3] = memory * left * size * variance, memory * left
+            variance = 1.0 + memory * memory * (variance * left - 1.0)
 
 
 @inlined
-def _whiten(row: Any, timing: Timing, kalman: Any) -> None:
+def _whiten(row: Any, kalman: Any) -> None:
     """Replace each echo's value by what the earlier echoes' ghost does not predict of it."""
     ghost = spread(0.0)
     for point in range(len(kalman)):
-        ghost = timing.ghost_memory[point] * ghost
-        row[point] = kalman[point, 0] * row[point] - kalman[point, 1] * ghost
-        ghost += kalman[point, 2] * row[point]
+        value = row[point]
+        row[point] = kalman[point, 0] * value - kalman[point, 1] * ghost
+        ghost = kalman[point, 2] * value + kalman[point, 3] * ghost
 
 
 @helper
@@ -62,12 +60,12 @@ def weigh_magnitudes(
         model[point] = math.sqrt(jacobian[0, point] * jacobian[0, point] + floor_squared)
         lift[point] = jacobian[0, point] / model[point]
         residual[point] = observed[point] - model[point]
-    _whiten(model, timing, kalman)
-    _whiten(residual, timing, kalman)
+    _whiten(model, kalman)
+    _whiten(residual, kalman)
     for column in range(len(jacobian)):
         for point in range(points):
             jacobian[column, point] *= lift[point]
-        _whiten(jacobian[column], timing, kalman)
+        _whiten(jacobian[column], kalman)
 
     for series in range(len(starts) - 1):
         echoes = range(starts[series], starts[series + 1])
@@ -110,12 +108,12 @@ def weigh_phases(jacobian: Any, timing: Timing, observed: Any, kalman: Any, down
         jacobian[0, points + point] = phases[point] - jacobian[0, points + point]
         flat[point] = weights[point]
         lever[point] = weights[point] * timing.echo_times[timing.time_of_point[point]]
-    _whiten(flat, timing, kalman)
-    _whiten(lever, timing, kalman)
+    _whiten(flat, kalman)
+    _whiten(lever, kalman)
     for column in range(len(jacobian)):
         for point in range(points):
             jacobian[column, points + point] *= weights[point]
-        _whiten(jacobian[column, points:], timing, kalman)
+        _whiten(jacobian[column, points:], kalman)
 
     for series in range(len(starts) - 1):
         echoes = range(starts[series], starts[series + 1])

@@ -87,7 +87,7 @@ def find_modes(problem: Problem, transmit: Any, observed: Any, modes: Mode, jaco
     )
     voxel_in, in_jacobian = stack_array((WIDTH,), size), stack_array((size, points), zero)
     normal = stack_array(best.normal.shape, zero)
-    kalman = stack_array((len(timing.time_of_point) * has_ghosts, 3), zero)
+    kalman = stack_array((len(timing.time_of_point) * has_ghosts, 4), zero)
     count, waiting, finished = transmit.shape[1], 0, 0
 
     while finished < count:
