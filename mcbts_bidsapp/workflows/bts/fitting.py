@@ -94,7 +94,8 @@ def fit_pools(curves: Curves, fields: Fields, noise: Noise, masks: Masks, plan: 
 
     fitted = Fitted(
         *(protocol, plan.model, priors, gain, bool(phase)),
-        *(curves.signals, sigma, curves.floor, curves.b1, fit, ghosts),
+        *(curves.signals, sigma, curves.floor, curves.b1, fit),
+        ghosts=ghosts,
     )
     errors = _mean_errors(fitted, curves, fields, noise, masks, plan)
     return PoolFit(curves, phase, (phase and phase.sign) or sign, fitted, errors)
