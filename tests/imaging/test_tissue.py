@@ -105,8 +105,9 @@ def test_grey_voxels_that_hold_fitted_fluid_stay_cortex(brain):
     places = pure_cortex(brain)
     mixed = 0.6 * R1["grey"] + 0.4 * R1["fluid"]
     assert (classes(brain, places, mixed, fluid_share=0.4 * places) == GREY).mean() > 0.95
-    # Nearly pure fluid must not be amplified into white matter.
-    assert (classes(brain, places, 0.5, fluid_share=0.7 * places) != WHITE).all()
+    # Mostly fluid is neither amplified into white matter, nor made cortex by the correction.
+    assert (classes(brain, places, 0.55, fluid_share=0.7 * places) != WHITE).all()
+    assert (classes(brain, places, 0.49, fluid_share=0.5 * places) == NEITHER).mean() > 0.95
 
 
 def test_what_lies_outside_the_templates_brain_is_no_tissue(brain):
@@ -137,6 +138,28 @@ def test_white_matter_mixed_with_a_ventricles_fluid_is_no_grey_matter(brain):
     _, grey, white = shares(brain)
     wall = within(brain, 25, (0, -10, 24)) & (grey < 0.1) & (white < 0.3) & (brain[1][:, 0] > 0)
     assert (classes(brain, wall, R1["grey"]) == NEITHER).mean() > 0.9
+
+
+def test_a_dim_voxel_beside_open_fluid_is_in_no_region(brain):
+    (mask, points, rate, _), (_, grey, _) = brain, shares(brain)
+    channel = (np.abs(points[:, 1:] - (-10, 28)) < 3).all(axis=1) & (points[:, 0] > 0)
+    rate = np.where(channel, R1["fluid"], rate)
+    ventricle = (rate < 0.45) & (grey < 0.4)
+    shore = ndimage.binary_dilation(mask.scattered(channel | ventricle).data)[mask.data] & (
+        rate > 0.5
+    )
+    in_caudate = shore & SHAPES["caudate"][0].holds(points) & (grey > 0.5)
+    in_white = shore & within(brain, 6, (27, -10, 28))
+    found = classify_tissue(mask, np.where(in_caudate | in_white, 0.55, rate), points)
+    for places in (in_caudate, in_white):
+        assert places.sum() >= 5
+        assert (found[places] == NEITHER).all()
+
+
+def test_central_grey_matter_may_be_whiter_than_cortex(brain):
+    near_grey = smoothed(coarse_template()[1], 2.0).data[brain[0].data]
+    places = within(brain, 8, (11, -19, 8)) & (near_grey > 0.55) & (near_grey < 0.7)
+    assert (classes(brain, places, 0.83) == GREY).mean() > 0.9
 
 
 def test_a_dark_island_in_a_gyrus_is_white_matter(brain):
