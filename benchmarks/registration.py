@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from mcbts_bidsapp import Protocol, signal
 from mcbts_bidsapp.imaging.brain import mask, normalization
 from mcbts_bidsapp.imaging.brain.template import coarse_template
-from mcbts_bidsapp.imaging.interpolators import trilinear
+from mcbts_bidsapp.imaging.kernels.interpolators import trilinear
 from mcbts_bidsapp.imaging.mask import foreground_mask
 from mcbts_bidsapp.imaging.registration import itk, rigid
 from mcbts_bidsapp.imaging.sampling import onto

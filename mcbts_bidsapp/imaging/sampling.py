@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, sparse
 
-from .interpolators import trilinear, trilinear_matrix
+from .kernels.interpolators import trilinear, trilinear_matrix
 from .smoothing import gaussian_matrix, separably_filtered, smoothed
 from .volume import Grid, Volume, bounding_box
 

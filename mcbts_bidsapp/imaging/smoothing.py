@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import ndimage
 
-from .interpolators import trilinear_matrix
+from .kernels.interpolators import trilinear_matrix
 from .volume import Grid, Volume, bounding_box
 
 _LIFE_SIZE = 80.0  # mm; smoothing lengths are chosen for a head or a knee, which is longer

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage, signal
 
-from mcbts_bidsapp.imaging.interpolators import trilinear
+from mcbts_bidsapp.imaging.kernels.interpolators import trilinear
 from mcbts_bidsapp.imaging.sampling import (
     Interpolation,
     coverage,

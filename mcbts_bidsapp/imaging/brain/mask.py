@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from ...parallel import thread_map
 from ...physics.protocol import Series
-from ..interpolators import trilinear
+from ..kernels.interpolators import trilinear
 from ..mask import Morphology, filled, foreground_mask, largest_part
 from ..registration.affine import Patterns, with_gradient
 from ..registration.itk import array_of, to_itk

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..interpolators import trilinear
+from ..kernels.interpolators import trilinear
 from ..mask import Morphology
 from ..registration.affine import Patterns, with_gradient
 from ..sampling import onto, sample

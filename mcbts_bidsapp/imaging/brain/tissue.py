@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 from scipy import ndimage
 
-from ..interpolators import trilinear
+from ..kernels.interpolators import trilinear
 from ..smoothing import smoothed
 from ..volume import Volume
 from .normalization import Levels

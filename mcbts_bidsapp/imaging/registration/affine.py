@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..interpolators import trilinear
+from ..kernels.interpolators import trilinear
 from ..smoothing import smoothed
 from ..volume import Volume, transformed
 from .gauss_newton import AFFINE, RIGID, Descent

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...parallel import thread_map
-from ..interpolators import cubic_with_gradient
+from ..kernels.interpolators import cubic_with_gradient
 from ..sampling import onto
 from ..smoothing import despiked, gaussian_matrix, separably_filtered, smoothed, spline_matrix
 from ..volume import Volume, transformed

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ...compiled.lanes import WIDTH
-from ..interpolators import quintic, trilinear
+from ..kernels.interpolators import quintic, trilinear
 from ..sampling import sample
 from ..smoothing import separably_filtered, spline_matrix
 from ..volume import Volume, bounding_box, transformed

@@ -8,9 +8,9 @@ import math
 import numpy as np
 from scipy import sparse
 
-from ..compiled.decorators import inlined, kernel
-from ..compiled.lanes import load, spread, stack_array, store
-from .volume import Grid, Volume
+from ...compiled.decorators import inlined, kernel
+from ...compiled.lanes import load, spread, stack_array, store
+from ..volume import Grid, Volume
 
 # The six quintic weights are polynomials in the position past the third tap, highest power first.
 _QUINTIC_BASIS = np.array([
