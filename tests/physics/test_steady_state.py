@@ -65,7 +65,7 @@ def test_published_fractions_sum_to_one():
         (lambda: Series(10, 0.04, [0.005], Pulse(4000, 0.008, 5.93)), "end of the pulse"),
         (lambda: Series(10, 0.04, [5.0]), "repetition time"),
         (lambda: Pulse(0, 0.008, 5.93), "offset"),
-        (lambda: Protocol.preset("liver"), "brain, knee"),
+        (lambda: Protocol.preset("liver"), "brain, brain-fast, knee"),
         (lambda: replace(WHITE_MATTER, f_fast=9.5), "fractions"),
         (lambda: replace(WHITE_MATTER, t1_slow=0), "t1_slow"),
     ],

@@ -64,7 +64,8 @@ class Waveforms:
     def stimulation(self, hardware: SimpleNamespace) -> float:
         """The peak of the SAFE model in a sagittal scan, in percent of the hardware's threshold."""
         times = np.arange(0, self.gradients[0][0, -1], _STEP)
-        tesla = np.transpose([np.interp(times, *self.gradients[i], 0, 0) for i in _SAGITTAL]) / 1e3
+        corners = [self.gradients[axis] for axis in _SAGITTAL]
+        tesla = np.transpose([np.interp(times, at, values, 0, 0) for at, values in corners]) / 1e3
         by_axis, _ = safe_gwf_to_pns(tesla, times, _STEP, hardware)
         return float(np.linalg.norm(by_axis, axis=1).max())
 

@@ -4,7 +4,7 @@ import math
 from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -180,7 +180,7 @@ def _least_changes(protocol: Protocol, nearest: Schedule) -> str:
         *(f"  {times}, for {', '.join(labels)}" for times, labels in changes.items()),
     ]
 
-    def fits(encoding: Encoding = encoding, **limits: float) -> bool:
+    def fits(encoding: Encoding = encoding, **limits: Any) -> bool:
         return bool(_fitting_readout(protocol, encoding, replace(scanner, **limits)))
 
     def coarser(size: int) -> Encoding:

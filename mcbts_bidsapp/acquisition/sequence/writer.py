@@ -28,7 +28,7 @@ def build_series(schedule: Schedule, number: int) -> pp.Sequence:
     lines = encoding.lines.tolist()
     order = builder.noise_scan() * schedule.noise_scans
     for index, line in enumerate([lines[0]] * lead_in + lines):
-        order += builder.repetition(index, *line, acquire=index >= lead_in)
+        order += builder.repetition(index, line, acquire=index >= lead_in)
     sequence = builder.played_in(order)
     for name, value in _definitions(schedule, number).items():
         sequence.set_definition(name, value)
@@ -41,7 +41,7 @@ def build_excerpt(
     """A TR for each of some (line, partition) pairs, for drawing and for checks."""
     builder = _Builder(schedule, repetition)
     return builder.played_in(
-        [block for index, line in enumerate(lines) for block in builder.repetition(index, *line)]
+        [block for index, line in enumerate(lines) for block in builder.repetition(index, line)]
     )
 
 
@@ -105,9 +105,9 @@ class _Builder:
         self.lattice, self.calibration = self.encoding.masks()
         self._numbers: dict[tuple[int, ...], int] = {}
         self._shapes: dict[str, Any] = {}
-        self._lobe, self._rf, self._adc, self._label, self._delay = map(
-            cache, (self._new_lobe, self._new_rf, self._new_adc, self._new_label, self._new_delay)
-        )
+        self._lobe, self._label = cache(self._new_lobe), cache(self._new_label)
+        self._rf, self._adc = cache(self._new_rf), cache(self._new_adc)
+        self._delay = cache(self._new_delay)
 
     def noise_scan(self) -> list[int]:
         """The blocks of one ADC with neither RF nor a gradient."""
@@ -117,8 +117,9 @@ class _Builder:
             self._block(NOISE_PAUSE),
         ]
 
-    def repetition(self, index: int, line: int, partition: int, acquire: bool = True) -> list[int]:
-        """The blocks of TR `index`. A dummy is the same without its ADCs."""
+    def repetition(self, index: int, place: Sequence[int], acquire: bool = True) -> list[int]:
+        """The blocks of TR `index`, at a line and partition. A dummy is the same without ADCs."""
+        line, partition = place
         phase = round(self.series.spoiling_increment or 0) * (index * (index + 1) // 2) % 360
         ky = (line - self.encoding.centre[0]) / self.encoding.fov[1]
         kz = (partition - self.encoding.centre[1]) / self.encoding.fov[2]

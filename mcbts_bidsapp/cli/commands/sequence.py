@@ -98,7 +98,7 @@ def chosen_encoding(arguments: argparse.Namespace, protocol: str) -> "Encoding":
     """The encoding of a preset or of a protocol file, with the options' changes."""
     from ...acquisition.sequence.encoding import ENCODINGS, HEAD_AT_2_MM
 
-    changes = {
+    changes: dict[str, Any] = {
         name: tuple(value) if isinstance(value, list) else value
         for name in ("matrix", "fov", "acceleration", "calibration", "caipi_shift", "elliptical")
         if (value := getattr(arguments, name)) is not None

@@ -26,7 +26,7 @@ _STIMULATION = "Nerve stimulation (%)"
 
 def write_sequence_report(path: Path, played: Schedule, hardware: SimpleNamespace | None) -> None:
     """Write the page, and log a warning where `hardware` predicts too much nerve stimulation."""
-    rows, shown = [], {}
+    rows, shown = [], dict[bool, tuple[Repetition, Waveforms]]()
     for name, repetition in zip(file_names(played), played.repetitions, strict=True):
         series, waveforms = repetition.series, Waveforms.of(played, repetition)
         shown.setdefault(bool(series.pulse), (repetition, waveforms))
