@@ -49,7 +49,8 @@ class Polynomial:
         """Through values at places of (count, 3). Those far more than `usual` off count less."""
         centre, size = places.mean(axis=0), 2 * places.std(axis=0) + 1e-6
         is_term = np.array([sum(each) <= order for each in product(range(order + 1), repeat=3)])
-        design = polynomial.polyvander3d(*((places - centre) / size).T, [order] * 3)[:, is_term]
+        x, y, z = ((places - centre) / size).T
+        design = polynomial.polyvander3d(x, y, z, [order] * 3)[:, is_term]
         weights, coefficients = np.ones(len(values)), np.zeros(len(is_term))
         for _ in range(8):
             weighted = design.T * weights
