@@ -78,6 +78,14 @@ def test_without_javascript_the_maps_and_tables_remain(browse, slab_output):
     assert "extended model" in page.inner_text(".model")
 
 
+def test_the_ghost_level_is_shown_in_percent(results):
+    quality = results.record["MCBTS"]["Quality"]
+    quality.update(GhostLevel=0.0123, Ghosts=[0.0045] * len(quality["SeriesScale"]))
+    write_subject_report(path := results.root / "sub-01.html", [results])
+    assert "<strong>1.23 %</strong>" in path.read_text()
+    assert "7° baseline, 0.45 %;" in path.read_text()
+
+
 def test_threads_change_nothing(results, slab_output):
     write_subject_report(results.root / "sub-01.html", [results], threads=3)
     assert (results.root / "sub-01.html").read_bytes() == (slab_output / "sub-01.html").read_bytes()

@@ -172,8 +172,8 @@ def _layer(pictures: Pictures, entry: maps.Map, frame: _Frame) -> dict[str, Any]
         "isDimmed": is_dimmed(entry),
         "mayBeEmpty": may_be_empty(entry),
         "decimals": decimals,
-        "values": packed(frame.masked(volume).astype(float) * 10.0**decimals),
-        "sd": sd and packed(frame.masked(sd).astype(float) * 10.0**decimals),
+        "values": packed(frame.masked(volume) * 10.0**decimals),
+        "sd": sd and packed(frame.masked(sd) * 10.0**decimals),
     }
 
 
