@@ -107,5 +107,5 @@ def _group(arguments: argparse.Namespace) -> int:
 
     _check_folders(arguments)
     given = vars(arguments) | {"nprocs": arguments.nprocs or available_cpus()}
-    run_group(GroupSettings(*(given[name] for name in GroupSettings._fields)))
+    run_group(GroupSettings._make(given[name] for name in GroupSettings._fields))
     return 0

@@ -83,11 +83,13 @@ def session_outcomes(
     """One for each visit, in their order. `sessions` and `handling` have a row per session."""
     outcomes = []
     for name in visits.cat.categories:
-        values, *others = (
+        values, factors, covariates, handled = (
             table.reindex(visits.index[visits == name]).droplevel(SESSION)
             for table in (sessions, traits.factors, traits.covariates, handling)
         )
-        outcomes.append(Outcome(values, values, *others, labels={SESSION: name}))
+        outcomes.append(
+            Outcome(values, values, factors, covariates, handled, labels={SESSION: name})
+        )
     return outcomes
 
 

@@ -135,7 +135,7 @@ def _rows(path: Path, required: Sequence[str], needed: bool = False) -> list[dic
 
 def _levels(bids_dir: Path, name: str) -> dict[str, str]:
     """The categories that a sidecar declares for a column, with their meanings; 1.0 is also 1."""
-    levels = {}
+    levels: dict[str, str] = {}
     for path in filter(Path.exists, (bids_dir / "participants.json", bids_dir / "sessions.json")):
         try:
             described = {key.lower(): each for key, each in read_json(path).items()}

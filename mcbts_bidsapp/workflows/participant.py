@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 def run_participants(subjects: Sequence[str], settings: Settings) -> int:
     """Fit what is not up to date of these subjects, and return the exit code."""
     describe_dataset(settings.output_dir, settings.bids_dir)
-    outcomes = {}
+    outcomes: dict[str, str | McbtsError] = {}
     for subject in subjects:
         if outcomes:
             gc.collect()  # so that one subject's figures and arrays are not kept beside the next's

@@ -174,7 +174,7 @@ def _with_nuclei(
 ) -> dict[str, np.ndarray]:
     """The nuclei take the place of grey and white matter, the pallidum first."""
     for name, (centre, radii, angle) in _NUCLEI.items():
-        x, y, z = np.abs(points[:, 0]) - centre[0], *(points[:, 1:] - centre[1:]).T
+        x, y, z = (np.column_stack([np.abs(points[:, 0]), points[:, 1:]]) - centre).T
         turned = (x + 1j * y) * np.exp(-1j * np.radians(angle))
         radius = np.linalg.norm(np.column_stack([turned.real, turned.imag, z]) / radii, axis=1)
         share = inside((1 - radius) * min(radii), voxel)
