@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..lists import listed
 from .qmt.uncertainty import MOSTLY_PRIOR
 
 # From the positions of some voxels to a standard error of their mean.
@@ -60,7 +61,6 @@ class Measured:
 
 _MOST_FLAGGED = 1 / 3  # of a region's voxels; the rest may then not stand for it
 _MOST_FLUID = 0.25  # here a T1 of fluid that is a quarter off moves the restricted fraction by 5 %
-_MOST_NAMED = 8
 _NOT_TISSUE = re.compile("csf|ventric|fluid|vessel|plexus|background", re.IGNORECASE)
 
 
@@ -79,7 +79,7 @@ def region_warnings(regions: dict[str, np.ndarray], measured: dict[str, Measured
         "Many voxels are flagged, and left out of the tables, in {}. See the status maps.": flagged,
         "There is much fluid in {}, so their values lean on the model of it.": watery,
     }
-    return [message.format(_listed(names)) for message, names in told.items() if names]
+    return [message.format(listed(names, 8)) for message, names in told.items() if names]
 
 
 def _share_flagged(measured: Measured, voxels: np.ndarray) -> float:
@@ -92,8 +92,3 @@ def _share_of_fluid(fluid: Measured | None, voxels: np.ndarray) -> float:
         return 0.0
     found = Measured(fluid.values, data_share=fluid.data_share).summary(voxels)
     return found.mean if found.data_share >= MOSTLY_PRIOR else 0.0
-
-
-def _listed(names: list[str]) -> str:
-    rest = len(names) - _MOST_NAMED
-    return ", ".join(names[:_MOST_NAMED]) + (f" and {rest} more" if rest > 0 else "")

@@ -41,11 +41,16 @@ def write_json(path: Path, content: Any) -> None:
     write_text(path, json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n")
 
 
-def write_volume(path: Path, volume: Volume, compression: int = 1) -> None:
-    """A .nii.gz in the data's own type, with the same bytes for the same data."""
+def as_nifti(volume: Volume) -> nib.Nifti1Image:
+    """An image in the data's own type, placed in scanner coordinates."""
     image = nib.Nifti1Image(volume.data, volume.affine)
     image.set_qform(volume.affine, code="scanner")
     image.set_sform(volume.affine, code="scanner")
     image.header.set_xyzt_units("mm", "sec")
+    return image
+
+
+def write_volume(path: Path, volume: Volume, compression: int = 1) -> None:
+    """A .nii.gz in the data's own type, with the same bytes for the same data."""
     packer = igzip if compression == 1 else gzip  # ISA-L is several times as fast, and packs less
-    write_bytes(path, packer.compress(image.to_bytes(), compression, mtime=0))
+    write_bytes(path, packer.compress(as_nifti(volume).to_bytes(), compression, mtime=0))

@@ -12,8 +12,8 @@ from ..errors import DataError
 from ..estimation.qmt.uncertainty import MOSTLY_PRIOR
 from ..formats.atomic import write_json, write_volume
 from ..imaging.volume import Volume
-from ..inputs.bids.records import grouped
 from ..inputs.participants import Visit
+from ..lists import grouped
 from ..outputs.derivatives.maps import NNLS_MAPS, THREE_POOL_MAPS, Map
 from ..outputs.derivatives.names import FIT_MASK
 from ..outputs.derivatives.results import Results

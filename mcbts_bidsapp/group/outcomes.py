@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from ..inputs.bids.records import grouped
 from ..inputs.participants import SESSION, SUBJECT, Traits
+from ..lists import grouped
 
 MISSED_VISITS = "missed visits"
 

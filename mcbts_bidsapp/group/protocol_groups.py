@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from ..formats.images import read_grid
-from ..inputs.bids.records import grouped
+from ..lists import grouped
 from ..outputs.derivatives.names import BTS, FIT_MASK, MAIN_SEGMENTATION, SPIN_ECHO, SPIN_ECHO_MASK
 from ..outputs.provenance import Finished, nominal_field
 

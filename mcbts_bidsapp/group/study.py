@@ -8,15 +8,13 @@ import numpy as np
 import pandas as pd
 
 from ..errors import McbtsError, UsageError
-from ..inputs.bids.records import grouped
 from ..inputs.participants import Visit
+from ..lists import grouped, listed
 from ..outputs.derivatives.maps import NNLS_MAPS
 from ..outputs.derivatives.names import ARMS, BTS, DEPTH_TABLE, SPIN_ECHO, STATISTICS_COLUMNS
 from ..outputs.derivatives.results import Results
 from ..outputs.provenance import Finished, audit_results
 from .protocol_groups import ADAPTATIONS, Choices, ProtocolGroups, describe_fit, sort_into_groups
-
-_MOST_NAMED = 10
 
 
 @dataclass(frozen=True)
@@ -137,12 +135,6 @@ def identifiers(results: Results) -> dict[str, str | None]:
     (subject, session), own = visit_of(results), results.entities
     visit = {"participant_id": subject, "session_id": session or None}
     return visit | {"acq": own.acquisition, "run": own.run}
-
-
-def listed(names: Collection[str]) -> str:
-    """Names for a message: the first few, and the number of the rest."""
-    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
-    return ", ".join(list(names)[:_MOST_NAMED]) + more
 
 
 def gather_study(

@@ -14,9 +14,8 @@ from typing import Any
 import pandas as pd
 
 from ..errors import UsageError
-from ..inputs.bids.records import grouped
 from ..inputs.participants import Visit
-from .study import listed
+from ..lists import grouped, listed
 
 _DAYS = {"h|hrs?|hours?": 1 / 24, "d|days?": 1, "w|wks?|weeks?": 7}
 _DAYS |= {"m|mo|mos|mths?|months?": 30.4, "y|yrs?|years?": 365}

@@ -6,11 +6,12 @@ import pandas as pd
 
 from ..imaging.brain.regions import LESION_REGIONS
 from ..inputs.participants import GROUP, NUMBER, SESSION, SUBJECT
+from ..lists import listed
 from ..outputs.derivatives.names import ARMS
 from .analysis import AVERAGED, Analysis
 from .effects import UNEQUAL_SPREAD, UNVARYING
 from .outcomes import Outcome
-from .study import arm_of, listed
+from .study import arm_of
 
 _SMALL_GROUP = 5
 _ROUTINE = [UNVARYING, UNEQUAL_SPREAD, AVERAGED]  # notes that need no warning
@@ -46,10 +47,8 @@ def _absences(analysis: Analysis, group_by: str | None) -> Iterator[tuple[str, s
         unknown = ("_".join(v) if v[0] in known else v[0] for v in values.index[values.isna()])
         yield from ((name, column, f"there is no {column}") for name in dict.fromkeys(unknown))
     for each in analysis.sessions:
-        visit, missing = (
-            each.labels[SESSION],
-            analysis.mean.values.index.difference(each.values.index),
-        )
+        visit = each.labels[SESSION]
+        missing = analysis.mean.values.index.difference(each.values.index)
         yield from ((name, visit, f"there is no {visit}") for name in missing)
 
     # A subject who has no lesion is not missing from their comparison.

@@ -106,6 +106,12 @@ class Volume:
         return Volume(self.data[box], self.affine @ shift)
 
 
+def sides_along(affine: np.ndarray, axis: int) -> str:
+    """The sides of the body between which an array's axis runs, as in "left and right"."""
+    sides = ("left and right", "front and back", "head and foot")
+    return sides[np.abs(affine[:3, axis]).argmax()]
+
+
 def bounding_box(mask: np.ndarray, margin: int = 0) -> tuple[slice, ...]:
     """The slices that hold a 3D mask, which must not be empty, and a margin in voxels."""
     box = []

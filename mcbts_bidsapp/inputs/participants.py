@@ -14,6 +14,7 @@ import pandas as pd
 
 from ..errors import DataError, McbtsError, UsageError
 from ..formats.text import MISSING, as_number, read_json, read_table
+from ..lists import listed
 
 log = logging.getLogger(__name__)
 
@@ -338,8 +339,7 @@ class _Column:
         return self.text.map(spelled)
 
     def _warn(self, cell: str, consequence: str) -> None:
-        subjects = list(dict.fromkeys(self.text.index[self.text == cell].get_level_values(SUBJECT)))
-        who = ", ".join(subjects[:5]) + f" and {len(subjects) - 5} more" * (len(subjects) > 5)
+        who = listed(self.text.index[self.text == cell].unique(SUBJECT), 5)
         log.warning(
             "%s: %s is %r for %s. %s", self.sources[cell], self.name, cell, who, consequence
         )

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ..errors import DataError, McbtsError
+from ..lists import listed
 
 
 class Problems:
@@ -55,8 +56,6 @@ class Problems:
 def _tell(paths: list[Path], message: str) -> str:
     if not paths:
         return message
-    others = ", ".join(path.name for path in paths[1:3])
-    if len(paths) > 3:
-        others += f" and {len(paths) - 3} more"
+    others = listed([path.name for path in paths[1:]], 2)
     first, *lines = message.split("\n")
     return "\n".join([f"{paths[0]}: {first}" + (f" Likewise {others}." if others else ""), *lines])

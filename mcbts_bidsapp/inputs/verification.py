@@ -12,8 +12,8 @@ from ..formats.images import load_volumes
 from ..imaging.mask import foreground_mask
 from ..imaging.sampling import onto
 from ..imaging.volume import Grid, Volume, transformed
+from ..lists import grouped
 from ..parallel import thread_map
-from .bids.records import grouped
 from .problems import Problems
 from .scans import BtsScan, Echo, ScanSet
 from .signals import load_magnitudes, phase_scale

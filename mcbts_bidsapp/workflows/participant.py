@@ -8,10 +8,10 @@ from pathlib import Path
 
 from .. import __version__
 from ..errors import DataError, InputOutputError, McbtsError, NothingSelectedError
-from ..inputs.bids.records import grouped
 from ..inputs.discovery import survey
 from ..inputs.scans import Entities, ScanSet
 from ..inputs.verification import verified
+from ..lists import grouped
 from ..outputs.derivatives.folder import describe_dataset, task_lock
 from ..outputs.derivatives.results import Results
 from ..outputs.provenance import SubjectStore

@@ -49,10 +49,15 @@ class Plan:
             steps -= {Step.REALIGNMENT, Step.RECEIVE_FIELD}
         if settings.pooling == "off":
             steps -= {Step.ADAPTIVE_SMOOTHING}
-        priors = settings.priors_for(anatomy.name)
         return cls(
-            *(scan_set, anatomy, settings.model, priors, settings.series_gain, settings.spectrum),
-            *(settings.threads, frozenset(steps)),
+            scan_set=scan_set,
+            anatomy=anatomy,
+            model=settings.model,
+            priors=settings.priors_for(anatomy.name),
+            series_gain=settings.series_gain,
+            spectrum=settings.spectrum,
+            threads=settings.threads,
+            steps=frozenset(steps),
         )
 
     def __contains__(self, step: Step) -> bool:

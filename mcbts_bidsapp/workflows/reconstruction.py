@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import nibabel as nib
 import numpy as np
 
 from .. import __version__
@@ -14,8 +13,8 @@ from ..acquisition.raw.images import Reconstructor, sampling_of
 from ..acquisition.raw.matching import Matching, RawSeries, match_files
 from ..acquisition.raw.pulseq import read_sequences
 from ..errors import DataError
-from ..formats.atomic import write_json, write_text, write_volume
-from ..imaging.volume import Volume
+from ..formats.atomic import as_nifti, write_json, write_text, write_volume
+from ..imaging.volume import Volume, sides_along
 from ..outputs.derivatives.folder import BIDS_VERSION
 from ..parallel import thread_map
 from ..progress import stage
@@ -24,7 +23,6 @@ from .importing import UNCHECKED_AXIS, add_images, check_import
 log = logging.getLogger(__name__)
 
 BY_PRODUCTS = Path("derivatives", "mcbts-import")  # raw BIDS has no names for them
-_BODY_AXES = ("left and right", "front and back", "head and foot")
 
 
 def import_raw(
@@ -52,8 +50,7 @@ def import_raw(
     if scan[0].sequence.matrix[2] > 1:
         shared["PartitionAxisChecked"] = axis_checked
         if not axis_checked:
-            along = _BODY_AXES[np.abs(affine[:3, 2]).argmax()]
-            log.warning(UNCHECKED_AXIS, f", so {along} may be swapped")
+            log.warning(UNCHECKED_AXIS, f", so {sides_along(affine, 2)} may be swapped")
     if not scan[0].has_orientation:
         log.warning("%s: gives no orientation. Taking x, y and z as L, P and S.", scan[0].file.path)
     planned = {
@@ -128,7 +125,7 @@ def _write_series(
     affine: np.ndarray,
 ) -> None:
     def write(job: tuple[NewImage, np.ndarray]) -> None:
-        destination.write(job[0], _nifti(job[1], affine), found)
+        destination.write(job[0], as_nifti(Volume(job[1], affine)), found)
 
     with stage("Reconstructing", voxels := int(np.prod(reconstructor.matrix))) as advance:
         found = _write_by_products(destination, reconstructor, series, name, affine)
@@ -136,14 +133,6 @@ def _write_series(
             parts = {"mag": np.abs(data), "phase": np.angle(data)}
             jobs = [(wanted[echo, part], parts[part]) for part in parts if (echo, part) in wanted]
             thread_map(write, jobs, reconstructor.threads)
-
-
-def _nifti(data: np.ndarray, affine: np.ndarray) -> nib.Nifti1Image:
-    image = nib.Nifti1Image(data, affine)
-    image.set_qform(affine, code="scanner")
-    image.set_sform(affine, code="scanner")
-    image.header.set_xyzt_units("mm", "sec")
-    return image
 
 
 def _write_by_products(

@@ -104,10 +104,8 @@ class Supplied:
 def _half_filled(mask: Volume, grid: Grid) -> Volume:
     """Blurring alone would wear away thin structures, so voxels near the edge are looked into."""
     blurred = onto(mask, grid).data
-    filled, near_edge = (
-        blurred >= _UNDECIDED[1],
-        (blurred > _UNDECIDED[0]) & (blurred < _UNDECIDED[1]),
-    )
+    filled = blurred >= _UNDECIDED[1]
+    near_edge = (blurred > _UNDECIDED[0]) & ~filled
     filled[near_edge] = coverage(mask, grid, grid.points(near_edge)) >= 0.5
     return Volume(filled, grid.affine)
 

@@ -17,7 +17,7 @@ from ...errors import CannotCreateError, DataError
 from ...formats.images import read_header, verify_content
 from ...formats.text import read_json, read_text
 from ...inputs import headers
-from ...inputs.bids.records import grouped
+from ...lists import grouped
 from ...parallel import thread_map
 from .export import SourceFile, list_files
 from .series import MOST_VOLUMES, Image, part_of, series_stem, stem_of

@@ -6,16 +6,16 @@ from collections.abc import Callable, Hashable
 import numpy as np
 
 from ...formats.images import describe, same_matrix
-from ...inputs.bids.records import grouped
 from ...inputs.settings.fields import PULSE_FIELDS, agree
 from ...inputs.settings.protocol_file import ProtocolValues
+from ...lists import clusters, grouped
 from ..dataset import gradient_echo_names
 from .decisions import UNKNOWN, Decisions, run_labels
 from .grouping import choose_copies
 from .plan import BASELINE, OPPOSITE
 from .pulse import by_weighting, delayed, find_opposites, find_pulse
 from .sequence_values import listed_states, settle_values
-from .series import ScannedSeries, clusters
+from .series import ScannedSeries
 
 log = logging.getLogger(__name__)
 

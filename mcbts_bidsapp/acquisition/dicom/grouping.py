@@ -12,8 +12,8 @@ from scipy.optimize import linear_sum_assignment
 
 from ...formats.images import same_matrix
 from ...inputs import headers
-from ...inputs.bids.records import grouped
 from ...inputs.settings.fields import agree
+from ...lists import grouped
 from . import classification as kinds
 from .plan import SKIPPED, ImportPlan
 from .series import PARTS, SAME_START, Image, ImageTrain, ScannedSeries, are_shaded_alike, decays

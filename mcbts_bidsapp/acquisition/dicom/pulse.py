@@ -5,13 +5,13 @@ import re
 from itertools import pairwise
 
 from ...inputs import headers
-from ...inputs.bids.records import grouped
 from ...inputs.settings.fields import agree
 from ...inputs.settings.protocol_file import ProtocolValues
+from ...lists import clusters, grouped
 from .decisions import UNKNOWN, Decisions
 from .plan import BASELINE, OPPOSITE, PULSE
 from .sequence_values import listed_states, own_values
-from .series import ScannedSeries, clusters
+from .series import ScannedSeries
 
 log = logging.getLogger(__name__)
 

@@ -3,12 +3,12 @@
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -18,8 +18,6 @@ from ...imaging.volume import Grid
 from ...inputs import headers
 from ...inputs.settings.fields import agree
 from ...inputs.signals import phase_scale
-
-Item = TypeVar("Item")
 
 PARTS = ("mag", "real", "imag", "phase")
 MOST_VOLUMES = 256  # of a file; no echo train is longer
@@ -53,17 +51,6 @@ def series_stem(name: str) -> str:
 def spaced(text: str) -> str:
     """The text with spaces for control characters."""
     return "".join(letter if letter.isprintable() else " " for letter in text).strip()
-
-
-def clusters(items: list[Item], alike: Callable[[Item, Item], bool]) -> list[list[Item]]:
-    """Groups, in order, whose members are each `alike` the group's first."""
-    groups: list[list[Item]] = []
-    for item in items:
-        if group := next((group for group in groups if alike(group[0], item)), None):
-            group.append(item)
-        else:
-            groups.append([item])
-    return groups
 
 
 @dataclass(eq=False)

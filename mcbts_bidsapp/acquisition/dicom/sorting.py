@@ -10,8 +10,8 @@ from ...estimation.options import MIN_ECHOES
 from ...formats.images import same_matrix
 from ...inputs import headers
 from ...inputs.b1_units import PLAUSIBLE_B1, B1Scale, b1_scale, middle_value
-from ...inputs.bids.records import grouped
 from ...inputs.settings.protocol_file import ProtocolValues
+from ...lists import grouped
 from . import classification as kinds
 from .decisions import UNKNOWN, Decisions, run_labels
 from .gradient_echoes import Group, sort_gradient_echoes

@@ -22,7 +22,7 @@ from pydicom.multival import MultiValue
 
 from ...errors import DataError
 from ...inputs import headers
-from ...inputs.bids.records import grouped
+from ...lists import grouped
 from .export import SourceFile
 
 DAMAGED = "DICOM that is cut short or damaged"

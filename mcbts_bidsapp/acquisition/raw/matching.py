@@ -2,7 +2,6 @@
 
 import hashlib
 import logging
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -12,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import DataError
+from ...lists import commonest
 from .files import FORMATS, RawFile
 from .pulseq import PlayedSequence
 
@@ -225,5 +225,5 @@ def _place(series: RawSeries) -> np.ndarray:
 
 
 def _odd_ones(series: Sequence[RawSeries], values: list[Any]) -> list[tuple[RawSeries, Any, Any]]:
-    usual = Counter(values).most_common(1)[0][0]
+    usual = commonest(values)
     return [(each, own, usual) for each, own in zip(series, values, strict=True) if own != usual]

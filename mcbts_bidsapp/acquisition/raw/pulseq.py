@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...errors import DataError, MissingInputError
+from ...inputs.settings.protocol_file import sidecar_values
 from ...physics.protocol import GYROMAGNETIC_RATIO, Pulse, Series
 
 _HERTZ_PER_MICROTESLA = GYROMAGNETIC_RATIO / (2 * math.pi)
@@ -89,27 +90,14 @@ class PlayedSequence:
     @property
     def sidecar(self) -> dict[str, Any]:
         """The BIDS fields that all the series' echoes share."""
-        series, pulse = self.series, self.series.pulse
-        fields = {
-            "FlipAngle": series.flip_angle,
-            "RepetitionTimeExcitation": series.repetition_time,
-            "ExcitationPulseDuration": series.excitation_duration,
-            "MRAcquisitionType": "3D" if self.matrix[2] > 1 else "2D",
-            "SpoilingRFPhaseIncrement": series.spoiling_increment,
-            "SpoilingGradientMoment": series.spoiling_moment,
-            "MTState": pulse is not None,
-        }
-        if pulse:
-            fields |= {
-                "MTOffsetFrequency": pulse.offset,
-                "MTPulseDuration": pulse.duration,
-                "MTPulseB1RMS": pulse.b1_rms,
-                "MTPulseB1Peak": pulse.b1_peak,
-                "MTPulseShape": self.definitions.get("MTPulseShape"),
-                "MTPulsePosition": pulse.position,
-                "MTPulseGap": pulse.gap if pulse.is_before else None,
-            }
-        return {name: value for name, value in fields.items() if value is not None}
+        fields = sidecar_values(self.series)
+        del fields["EchoTime"]
+        fields["MRAcquisitionType"] = "3D" if self.matrix[2] > 1 else "2D"
+        if pulse := self.series.pulse:
+            fields["MTPulsePosition"] = pulse.position
+            if shape := self.definitions.get("MTPulseShape"):
+                fields["MTPulseShape"] = shape
+        return fields
 
 
 def read_sequences(source: Path) -> list[PlayedSequence]:

@@ -33,9 +33,7 @@ class Sampling:
         sampled[*(lines % size).T] = True
         if sampled.sum() < len(lines):
             raise ValueError("it reads some lines of k-space more than once")
-        corners = 0.01 * np.array(
-            list(product((-1, 1), repeat=2))
-        )  # a 2D scan's lines have no area
+        corners = np.array(list(product((-0.01, 0.01), repeat=2)))  # 2D lines span no area
         faces = ConvexHull((lines[:, None] + corners).reshape(-1, 2)).equations
         lowest, span = lines.min(axis=0), np.ptp(lines, axis=0) + 1
         points = np.argwhere(np.ones(span, bool)) + lowest

@@ -6,6 +6,7 @@ are new in each series. So they show in how the series' decay rates disagree aft
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -71,24 +72,11 @@ def trial_residuals(
 
     Voxels that cannot show a ghost, being weak or mostly fluid, have NaN.
     """
-    fit = fit_three_pool(
-        *(
-            signals,
-            protocol,
-            with_model_error(sigma, signals, protocol),
-            b1,
-            priors,
-            series_gain,
-            threads,
-        ),
-        noise_floor=floor,
-        model="extended",
-        ghosts=_TRIAL_LEVEL,
-    )
-    model, usable = (
-        np.full(signals.shape, np.nan),
-        np.isin(fit.status, (Status.GOOD, Status.POOR_FIT)),
-    )
+    expected = with_model_error(sigma, signals, protocol)
+    options: dict[str, Any] = {"noise_floor": floor, "model": "extended", "ghosts": _TRIAL_LEVEL}
+    fit = fit_three_pool(signals, protocol, expected, b1, priors, series_gain, threads, **options)
+    usable = np.isin(fit.status, (Status.GOOD, Status.POOR_FIT))
+    model = np.full(signals.shape, np.nan)
     values = {name: each[usable].astype(float) for name, each in fit.values.items()}
     model[usable] = fitted_magnitudes(
         values, protocol, b1[usable], floor[usable], "extended", priors

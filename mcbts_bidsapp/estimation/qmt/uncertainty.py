@@ -56,9 +56,7 @@ class Information:
     """What a protocol tells of some tissues, to first order about their coordinates."""
 
     coordinates: np.ndarray  # (tissues, coordinates)
-    whitened: (
-        np.ndarray
-    )  # the Jacobian in units of the expected errors, (tissues, points, coordinates)
+    whitened: np.ndarray  # the Jacobian over the expected errors: (tissues, points, coordinates)
     noise_weighted: np.ndarray  # whitened once more: how noise alone pushes on the coordinates
     model: str
 

@@ -5,6 +5,7 @@ from itertools import zip_longest
 from pathlib import Path
 
 from ...estimation.options import MIN_ECHOES
+from ...lists import grouped
 from ..problems import Problems
 from ..scans import BtsScan, Entities, SpinEchoScan
 from ..settings.fields import SEQUENCE_FIELDS
@@ -19,7 +20,7 @@ from .grouping import (
     why_passed_over,
 )
 from .protocol_option import supply, supply_spin_echo
-from .records import ImageRecord, check_echo_times_differ, grouped, snap_rounding
+from .records import ImageRecord, check_echo_times_differ, snap_rounding
 from .sidecar_checks import check_sidecars, settle_part
 from .spin_echo import assemble_spin_echo, count_echoes
 

@@ -9,6 +9,7 @@ from ...errors import DataError
 from ...estimation.qmt.three_pool import MAX_POINTS
 from ...formats.images import lies_on, read_grid
 from ...imaging.volume import Grid
+from ...lists import grouped
 from ...physics.protocol import (
     DEFAULT_EXCITATION_DURATION,
     DEFAULT_PULSE_GAP,
@@ -22,7 +23,7 @@ from ..problems import Problems
 from ..scans import BtsScan, Echo, OffsetPair, Reconstruction, SeriesFiles
 from ..settings.protocol_file import ENOUGH_SERIES, series_from
 from .grouping import is_delayed, says_before, series_key
-from .records import ImageRecord, check_grids_match, gather_echoes, grouped, pulsed
+from .records import ImageRecord, check_grids_match, gather_echoes, pulsed
 
 _FIELD_OF_PRIORS = (2.8, 3.2)  # T: a scanner that is sold as 3 T may have 2.89
 _REMEDY = "Add it to the sidecar, or give it with --protocol."

@@ -7,7 +7,8 @@ if a sidecar or a protocol file says so.
 from itertools import takewhile
 
 from ...formats.images import same_matrix
-from .records import ImageRecord, commonest, first_echo, grouped, pulsed
+from ...lists import commonest, grouped
+from .records import ImageRecord, first_echo, pulsed
 
 # MC BTS plays its pulse before the readout, which delays the first echo by at least this (s).
 _LEAST_DELAY = 0.002

@@ -4,10 +4,11 @@ from collections import Counter
 from typing import Any
 
 from ...formats.text import quoted
+from ...lists import grouped
 from ..settings.fields import PULSE_FIELDS, SEQUENCE_FIELDS, SPIN_ECHO_FIELDS, conflicts
 from ..settings.protocol_file import ProtocolValues
 from .grouping import says_before
-from .records import ImageRecord, grouped
+from .records import ImageRecord
 
 
 def supply(records: list[ImageRecord], protocol: ProtocolValues) -> list[str]:

@@ -1,21 +1,19 @@
 """An image with what its name, header and sidecars say about it."""
 
 from collections import Counter
-from collections.abc import Callable, Collection, Hashable, Iterable
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from ...formats.images import Header, describe, lies_on, read_header, reoriented
 from ...formats.text import MISSING
 from ...imaging.volume import Grid
+from ...lists import grouped
 from ..problems import Problems
 from ..scans import Echo
 from ..settings.fields import OPTIONAL_FIELDS, agree, parse_field
 from .layout import SubjectLayout, labels_of, stem_of
-
-Key = TypeVar("Key", bound=Hashable)
-Item = TypeVar("Item")
 
 _PARTS = {"mag": "magnitude", "phase": "phase", "real": "real", "imag": "imaginary"}
 
@@ -157,19 +155,6 @@ def first_echo(records: list[ImageRecord]) -> float:
     """The earliest echo time in seconds, or 0 if no record has one."""
     times = (each.values["EchoTime"] for each in records if "EchoTime" in each.values)
     return float(min(times, default=0))
-
-
-def grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:
-    """The items by their key, both in the order of first appearance."""
-    groups: dict[Key, list[Item]] = {}
-    for item in items:
-        groups.setdefault(key(item), []).append(item)
-    return groups
-
-
-def commonest(values: Iterable[Key]) -> Key:
-    """The most frequent value; of several such, the first."""
-    return Counter(values).most_common(1)[0][0]
 
 
 def snap_rounding(records: list[ImageRecord]) -> None:

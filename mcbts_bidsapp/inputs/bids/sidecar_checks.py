@@ -5,10 +5,11 @@ import re
 from typing import Any
 
 from ...formats.text import quoted
+from ...lists import commonest, grouped
 from .. import headers
 from ..headers import flag, number, words
 from ..problems import Problems
-from .records import ImageRecord, commonest, grouped
+from .records import ImageRecord
 
 _MHZ_PER_TESLA = 42.577
 _OTHER_NUCLEUS = 0.1  # relative: a field strength is rounded by less than this

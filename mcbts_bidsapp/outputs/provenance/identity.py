@@ -15,7 +15,7 @@ from ...formats.images import load_volume, read_grid, reoriented
 from ...formats.text import read_text
 from ...imaging.volume import Grid
 from ...inputs.bids.layout import list_labels
-from ...inputs.bids.records import grouped
+from ...lists import grouped
 from ..derivatives.folder import dataset_name, described_source
 from ..derivatives.names import REFERENCE, SPIN_ECHO_REFERENCE
 from ..derivatives.results import Results

@@ -13,7 +13,7 @@ from ...group.quality import MEASURES
 from ...group.statistics import SIGNIFICANT
 from ...group.study import Study
 from ...group.tables import separate_regions
-from ...inputs.bids.records import grouped
+from ...lists import grouped
 from .. import plots
 from ..page import drawing, embed, write_page
 from ..subject.comparison import region_tables

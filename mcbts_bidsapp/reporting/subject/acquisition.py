@@ -6,12 +6,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from ...imaging.volume import sides_along
 from ...outputs.derivatives import maps, names
 from ..labels import DATA_COLOUR
 from ..page import embed
 from .pictures import Pictures
-
-_BODY_AXES = ("left and right", "front and back", "head and foot")
 
 
 def acquisition_section(pictures: Pictures) -> dict[str, Any] | None:
@@ -22,7 +21,7 @@ def acquisition_section(pictures: Pictures) -> dict[str, Any] | None:
     section: dict[str, Any] = {
         "record": record,
         # The import keeps the partitions along the third axis, and the maps lie on its grid.
-        "partition_axis": _BODY_AXES[np.abs(pictures.mask.affine[:3, 2]).argmax()],
+        "partition_axis": sides_along(pictures.mask.affine, 2),
     }
     if results.path(f"{names.BREATHING_TABLE}.tsv").is_file():
         table = results.table(names.BREATHING_TABLE)

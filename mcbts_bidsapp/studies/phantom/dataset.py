@@ -148,10 +148,8 @@ class _Session:
                 drift = self._drifts.normal(0, DRIFT)
             in_pair = is_opposite or (series == paired and not protocol.is_ordinary)
             for echo, image in enumerate(self._echoes(placed, series, drift), start=1):
-                name, volume = (
-                    f"acq-{acquisition}_echo-{echo}_{kind}",
-                    Volume(image, self._grid.affine),
-                )
+                name = f"acq-{acquisition}_echo-{echo}_{kind}"
+                volume = Volume(image, self._grid.affine)
                 with_phase = in_pair or settings.has_all_phases
                 self._write(name, "MPM", volume, _sidecar(series, echo), with_phase)
 
