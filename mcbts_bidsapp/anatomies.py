@@ -13,9 +13,7 @@ class Anatomy:
     is_brain: bool = False  # it gets a brain mask, the template's regions and brain colour scales
     has_cartilage: bool = False  # supplied labels are divided into plates, parts and layers
     has_myelin: bool = True
-    # Thin tissue beside fat. A Gibbs taper would carry the fat in, so fat's ringing is removed by
-    # its oscillation instead; and that ringing bends the phase more than the fast pool's shift.
-    is_thin_beside_fat: bool = False
+    is_thin_beside_fat: bool = False  # ringing is then removed as a fat-water oscillation
 
     @property
     def priors_preset(self) -> str:

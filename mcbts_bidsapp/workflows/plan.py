@@ -20,6 +20,9 @@ _PAPER_STEPS = {
     Step.RECEIVE_FIELD,
     Step.ADAPTIVE_SMOOTHING,
 }
+# In thin tissue, a Gibbs taper would carry the fat in. And its ringing passes for the fast pool's
+# shift in the phase, and for ghosts, since it weighs differently in each series.
+_FOOLED_BY_FAT = {Step.GIBBS, Step.PHASE_RESIDUALS, Step.GHOSTS}
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,7 @@ class Plan:
         """From the user's options, and the anatomy that they or the sidecars name."""
         anatomy = ANATOMIES[settings.anatomy_of(scan_set)]
         steps = set(_PAPER_STEPS if settings.model == "paper" else Step)
-        steps -= {Step.GIBBS, Step.PHASE_RESIDUALS} if anatomy.is_thin_beside_fat else {Step.FAT}
+        steps -= _FOOLED_BY_FAT if anatomy.is_thin_beside_fat else {Step.FAT}
         if settings.motion_correction == "off":
             steps -= {Step.REALIGNMENT, Step.RECEIVE_FIELD}
         if settings.pooling == "off":

@@ -25,7 +25,7 @@ def steps(**options):
     [
         ({"pooling": "off"}, {Step.ADAPTIVE_SMOOTHING}, set()),
         ({"motion_correction": "off"}, {Step.REALIGNMENT, Step.RECEIVE_FIELD}, set()),
-        ({"anatomy": "knee"}, {Step.GIBBS, Step.PHASE_RESIDUALS}, {Step.FAT}),
+        ({"anatomy": "knee"}, {Step.GIBBS, Step.PHASE_RESIDUALS, Step.GHOSTS}, {Step.FAT}),
     ],
 )
 def test_an_option_changes_its_own_steps_alone(options, dropped, added):
