@@ -1,11 +1,13 @@
 """Checking and loading NIfTI images, and FreeSurfer's MGZ."""
 
 import gzip
+import io
 import math
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import cast
 
@@ -13,9 +15,10 @@ import nibabel as nib
 import numpy as np
 from isal import isal_zlib
 from nibabel import orientations
-from nibabel.filebasedimages import ImageFileError
-from nibabel.freesurfer.mghformat import MGHError
+from nibabel.arrayproxy import ArrayProxy
+from nibabel.freesurfer.mghformat import MGHError, MGHHeader
 from nibabel.spatialimages import HeaderDataError
+from nibabel.wrapstruct import WrapStructError
 
 from ..errors import DataError
 from ..imaging.volume import Grid, Volume
@@ -25,11 +28,14 @@ MAX_VOXELS = 1024**3  # eight times a whole head at 0.5 mm
 FIELD_OF_VIEW = (0.5, 2000.0)  # in mm, along the longest axis
 _MILLIMETRES = {1: (1000.0, "metres"), 3: (0.001, "microns")}  # by NIfTI's unit code
 _PACKED = (".gz", ".mgz")
-_UNPACKING = cast(type[Exception], isal_zlib.error)
-_DAMAGED = "is truncated or damaged ({}). Copy or convert it again."
+_LONGEST_HEADER = 540  # bytes, NIfTI-2's
+_BROKEN = (
+    *(EOFError, zlib.error, cast(type[Exception], isal_zlib.error), gzip.BadGzipFile),
+    *(ValueError, OverflowError, KeyError, TypeError, MGHError, HeaderDataError, WrapStructError),
+)
 
 
-Image = nib.Nifti1Image | nib.MGHImage
+StoredHeader = nib.Nifti1Header | MGHHeader
 
 
 @dataclass(frozen=True)
@@ -40,43 +46,36 @@ class Header:
     volumes: int
     is_placed: bool  # whether it says where the image lies
     contradictions: tuple[str, ...]  # of its own fields, for a warning
+    stored: StoredHeader
+
+    @property
+    def file_size(self) -> int:
+        """The bytes up to the end of its voxels, unpacked."""
+        voxels = math.prod(self.grid.shape) * self.volumes
+        return int(self.stored.get_data_offset()) + voxels * self.stored.get_data_dtype().itemsize
 
 
 @contextmanager
 def _reading(path: Path) -> Iterator[None]:
+    """Puts the file's name before any refusal."""
     try:
         yield
-    except (EOFError, zlib.error, _UNPACKING, gzip.BadGzipFile, ImageFileError) as error:
-        raise DataError(f"{path}: {_DAMAGED.format(error)}") from error
-    except (ValueError, OverflowError, KeyError, TypeError, MGHError, HeaderDataError) as error:
-        raise DataError(f"{path}: {_DAMAGED.format(error)}") from error
+    except DataError as error:
+        raise DataError(f"{path}: {error}") from error
+    except _BROKEN as error:
+        told = f"is truncated or damaged ({error}). Copy or convert it again."
+        raise DataError(f"{path}: {told}") from error
     except OSError as error:
         raise DataError(f"{path}: {unreadable(path, error)}") from error
 
 
-def _open(path: Path) -> Image:
-    with path.open("rb") as file:  # nibabel would hide why a file cannot be opened
-        start = file.read(24)
-    if start.startswith((b"version https://git-lfs", b"/annex/objects/")):
-        raise DataError(f"{path}: is only a pointer. Fetch it with git lfs pull or datalad get.")
-    is_packed = start.startswith(b"\x1f\x8b")
-    if is_packed != (path.suffix.lower() in _PACKED) and (is_packed or start[:2] == b"\x5c\x01"):
-        truth = "gzipped" if is_packed else "not gzipped"  # the other start is NIfTI's, 348
-        raise DataError(f"{path}: is {truth}, unlike what its name says. Correct its extension.")
-    image = nib.load(path, mmap=False)
-    if not isinstance(image, Image):
-        raise ImageFileError("not a NIfTI volume")
-    return image
-
-
-def _stored_size(image: Image) -> int:
-    offset = int(getattr(image.dataobj, "offset", 0))
-    return offset + math.prod(map(int, image.shape)) * int(image.get_data_dtype().itemsize)
-
-
 def read_header(path: Path) -> Header:
     """The header of an image of one volume or several. Raises DataError if it is damaged."""
-    return _open_checked(path)[1]
+    with _reading(path):
+        header = _parsed(_start(path), path.suffix.lower() in (".mgz", ".mgh"))
+        if not _ends_as_expected(path, header.file_size):
+            _content(path, header.file_size)
+    return header
 
 
 def read_grid(path: Path) -> Grid:
@@ -88,48 +87,68 @@ def read_grid(path: Path) -> Grid:
     return header.grid
 
 
-def _open_checked(path: Path) -> tuple[Image, Header]:
-    with _reading(path):
-        image = _open(path)
-        shape, size = (*map(int, image.shape), 1, 1), "×".join(map(str, image.shape))
-        if not 0 < math.prod(shape) <= MAX_VOXELS or min(shape) < 1:
-            raise DataError(
-                f"{path}: its header claims {size} voxels, and the limit is 1024×1024×1024. "
-                "The header is damaged: convert the image again."
-            )
-        if sum(length > 1 for length in shape[3:]) > 1:
-            raise DataError(f"{path}: has shape {size}. Split it into one file per echo and part.")
-        if image.get_data_dtype().kind not in "fiu":
-            raise DataError(
-                f"{path}: holds {image.get_data_dtype()} values. Save real numbers, with "
-                "complex data as part-real and part-imag."
-            )
-        grid = _grid_in_mm(path, image, (shape[0], shape[1], shape[2]))
-        if not _ends_as_expected(path, _stored_size(image)):
-            verify_content(path)
-        if isinstance(image, nib.MGHImage):
-            return image, Header(grid, math.prod(shape[3:]), True, ())
-        is_placed = bool(image.header["sform_code"] or image.header["qform_code"])
-        return image, Header(grid, math.prod(shape[3:]), is_placed, _contradictions(image, grid))
+def _start(path: Path) -> bytes:
+    """The unpacked bytes that hold a file's header."""
+    with path.open("rb") as file:
+        start = file.read(_LONGEST_HEADER)
+    if start.startswith((b"version https://git-lfs", b"/annex/objects/")):
+        raise DataError("is only a pointer. Fetch it with git lfs pull or datalad get.")
+    is_packed = start.startswith(b"\x1f\x8b")
+    if is_packed != (path.suffix.lower() in _PACKED) and (is_packed or start[:2] == b"\x5c\x01"):
+        truth = "gzipped" if is_packed else "not gzipped"  # the other start is NIfTI's, 348
+        raise DataError(f"is {truth}, unlike what its name says. Correct its extension.")
+    if is_packed:
+        with gzip.open(path) as unpacked:
+            start = unpacked.read(_LONGEST_HEADER)
+    size = nib.Nifti1Header.sizeof_hdr
+    return start[:size] if nib.Nifti1Header.may_contain_header(start) else start
 
 
-def _grid_in_mm(path: Path, image: Image, shape: tuple[int, int, int]) -> Grid:
-    code = int(image.header["xyzt_units"]) % 8 if isinstance(image, nib.Nifti1Image) else 0
+@lru_cache(64)
+def _parsed(start: bytes, is_mgh: bool) -> Header:
+    """A scan's many files have the same header, and nibabel takes milliseconds to check one."""
+    kinds = (nib.Nifti1Header, nib.Nifti2Header)
+    kind = MGHHeader if is_mgh else next((k for k in kinds if k.may_contain_header(start)), None)
+    if kind is None:
+        raise ValueError("not a NIfTI volume")
+    stored = kind(start[: kind.template_dtype.itemsize])
+    lengths = tuple(map(int, stored.get_data_shape()))
+    (x, y, z, *others), size = (*lengths, 1, 1), "×".join(map(str, lengths))
+    if not 0 < math.prod(lengths) <= MAX_VOXELS or min(lengths) < 1:
+        raise DataError(
+            f"its header claims {size} voxels, and the limit is 1024×1024×1024. The header is "
+            "damaged: convert the image again."
+        )
+    if sum(length > 1 for length in others) > 1:
+        raise DataError(f"has shape {size}. Split it into one file per echo and part.")
+    if stored.get_data_dtype().kind not in "fiu":
+        raise DataError(
+            f"holds {stored.get_data_dtype()} values. Save real numbers, with complex data as "
+            "part-real and part-imag."
+        )
+    grid = _grid_in_mm(stored, (x, y, z))
+    if isinstance(stored, MGHHeader):
+        return Header(grid, math.prod(others), True, (), stored)
+    is_placed = bool(stored["sform_code"] or stored["qform_code"])
+    return Header(grid, math.prod(others), is_placed, _contradictions(stored, grid), stored)
+
+
+def _grid_in_mm(header: StoredHeader, shape: tuple[int, int, int]) -> Grid:
+    code = int(header["xyzt_units"]) % 8 if isinstance(header, nib.Nifti1Header) else 0
     scale, unit = _MILLIMETRES.get(code, (1.0, "millimetres"))
-    affine = np.diag([scale, scale, scale, 1]) @ np.asarray(image.affine)
+    affine = np.diag([scale, scale, scale, 1]) @ header.get_best_affine()
     if not (np.isfinite(affine).all() and abs(np.linalg.det(affine)) > 1e-12):
-        raise DataError(f"{path}: its sform or qform is not invertible. Convert it again.")
+        raise DataError("its sform or qform is not invertible. Convert it again.")
     grid, (least, most) = Grid(shape, affine), FIELD_OF_VIEW
     if not least <= grid.extent.max() <= most:
         raise DataError(
-            f"{path}: by its header, whose lengths are in {unit}, it has {describe(grid)}. The "
-            f"field of view must be {least:g} to {most:g} mm: correct xyzt_units or the voxel size."
+            f"by its header, whose lengths are in {unit}, it has {describe(grid)}. The field of "
+            f"view must be {least:g} to {most:g} mm: correct xyzt_units or the voxel size."
         )
     return grid
 
 
-def _contradictions(image: nib.Nifti1Image, grid: Grid) -> tuple[str, ...]:
-    header = image.header
+def _contradictions(header: nib.Nifti1Header, grid: Grid) -> tuple[str, ...]:
     if not header["sform_code"]:
         return ()
     sform = Grid(grid.shape, header.get_sform())
@@ -157,8 +176,9 @@ def _ends_as_expected(path: Path, size: int) -> bool:
 
 def verify_content(path: Path) -> None:
     """Read an image to its end. Raises DataError if it is truncated or fails its checksum."""
+    size = read_header(path).file_size
     with _reading(path):
-        _content(path, _stored_size(_open(path)))
+        _content(path, size)
 
 
 def _content(path: Path, expected: int) -> bytes:
@@ -189,13 +209,13 @@ def load_volume(path: Path, like: Grid | None = None) -> Volume:
 
 def load_volumes(path: Path, like: Grid | None = None) -> Volume:
     """An image as float32, of shape (x, y, z, volume), in the axis order of `like` if given."""
-    image, header = _open_checked(path)
+    header = read_header(path)
     grid = header.grid
     with _reading(path), np.errstate(over="ignore", invalid="ignore"):
-        image = type(image).from_bytes(_content(path, _stored_size(image)))
-        data = np.asarray(image.dataobj, dtype=np.float32).reshape(*grid.shape, header.volumes)
+        voxels = ArrayProxy(io.BytesIO(_content(path, header.file_size)), header.stored)
+        data = np.asarray(voxels, dtype=np.float32).reshape(*grid.shape, header.volumes)
     if like is None or grid.matches(like):
-        return Volume(data, grid.affine)
+        return Volume(data, grid.affine.copy())
     turn = _turn(grid, like)
     return Volume(orientations.apply_orientation(data, turn), reoriented(grid, like).affine)
 

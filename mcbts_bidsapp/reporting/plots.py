@@ -23,8 +23,7 @@ def fixed_layout(
     width: float, height: float, left: float = 0.65, bottom: float = 0.5, right: float = 0.1
 ) -> Figure:
     """A figure with these margins, in inches. An automatic layout would draw it twice."""
-    figure = Figure(figsize=(width, height))
-    figure.set_layout_engine("none")
+    figure = Figure(figsize=(width, height), constrained_layout=False)
     figure.subplots_adjust(left / width, bottom / height, 1 - right / width, 1 - 0.3 / height, 0.25)
     return figure
 
