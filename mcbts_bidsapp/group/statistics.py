@@ -136,12 +136,11 @@ class LinearModel:
                 if _rank(design, column[:, None]) > design.shape[1]:
                     design = np.column_stack([design, column])
         self._freedom = len(design) - design.shape[1]
-        fits = [OLS(measure, design, hasconst=True).fit() for measure in values.T]
-        count = terms.shape[1]
-        self._coefficients = np.array([fit.params[:count] for fit in fits])
-        self._covariance = fits[0].normalized_cov_params[:count, :count]
-        self._scales = np.array([fit.scale if self._freedom else np.nan for fit in fits])
-        self.residuals = np.column_stack([fit.resid for fit in fits])
+        fit, count = OLS(values, design, hasconst=True).fit(), terms.shape[1]
+        self._coefficients = fit.params.reshape(design.shape[1], -1)[:count].T
+        self._covariance = fit.normalized_cov_params[:count, :count]
+        self.residuals = fit.resid.reshape(values.shape)
+        self._scales = (self.residuals**2).sum(axis=0) / (self._freedom or np.nan)
 
     @property
     def covariates(self) -> str:
