@@ -51,7 +51,8 @@ accuracy: .venv/installed
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.scanner_phantom
 	$(BIN)/python -m benchmarks.living
-	$(BIN)/python -m benchmarks.raw_chain --matrix 64 56 44
+	$(BIN)/python -m benchmarks.raw_chain --matrix 64 56 44 --coils 16
+	$(BIN)/python -m benchmarks.brain_fast --matrix 64 56 44 --coils 16
 
 test-container:
 	tests/system/container.sh
