@@ -17,7 +17,7 @@ _HOT = 30  # times the 90th percentile of the pair's product: no voxel may count
 _OUTLYING, _LEAST_OUTLYING = 4, 0.04  # SDs, and B1+, from the field at which a weight is halved
 _BROAD_SMOOTHING, _BROAD_PASSES = 17.0, 3  # mm; this keeps B1+ at 3 T to 0.4 %, and drops ghosts
 _DOUBTFUL_STEP = 0.5  # of the way to the first echo: ghosts ask for 1 or more, and chance for 0.3
-_WHOLE_FIELD = 2.5  # its SD from ghosts, over the median correction; from simulated repeats
+_WHOLE_FIELD = 4.0  # its SD from ghosts, over the median correction; from simulated repeats
 _DETAIL_SMOOTHING = 5.0  # mm: one pass that keeps as much as the sharpened field does
 
 

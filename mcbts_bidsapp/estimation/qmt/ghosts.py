@@ -26,7 +26,7 @@ _LOCAL_SMOOTHING = 12.0  # mm
 _LOCAL_RANGE = (0.5, 4.0)  # of the typical level; ghosts are strongest at the base of the brain
 # From simulated repeats: ghosts have heavier tails than their median tells, and a part of them is
 # common to the whole head, where it cannot be told from the tissue. Both are shares of a variance.
-_TAILS, _COMMON = 1.8, 0.025
+_TAILS, _COMMON = 2.7, 0.025
 _MEDIAN_SQUARE = 0.455  # of a standard normal variable
 
 

@@ -18,7 +18,7 @@ from .posterior import favours_no_fluid, with_switching
 from .priors import values_at
 from .quality import Fitted, evenly
 from .status import Status
-from .two_pool import TWO_POOL_NAMES, at_one_echo, two_pool_coordinates, two_pool_priors
+from .two_pool import TWO_POOL_NAMES, at_one_echo, ghost_growth, two_pool_coordinates, two_pool_priors
 from .uncertainty import Information
 
 _SAMPLE = 32  # voxels of a region
@@ -105,6 +105,8 @@ class MeanErrors:
         names, size = coordinates_in(model), protocol.size
         b1, sigma = fitted.b1[voxels].astype(float), fitted.sigma[voxels, None]
         ghosts = fitted.ghosts.levels(voxels) if fitted.ghosts else None
+        if ghosts is not None and is_step_2:
+            ghosts = ghosts * ghost_growth(fitted.protocol)
         known = Information.of(
             coordinates, protocol, b1, sigma, fitted.series_gain, model, phase, ghosts
         )
@@ -122,7 +124,7 @@ class MeanErrors:
             jacobian = signal_jacobian(coordinates, scanned, field, model)
             return np.asarray(jacobian[..., names.index("m0")] / sigma)
 
-        # These errors are common to the region's voxels.
+        # These errors are common to neighbours, so it is the voxels' mean response that counts.
         usual = magnitudes(protocol, b1)
         by_b1 = (magnitudes(protocol, b1 + 1e-4) - usual) * 1e4 * averaging.b1_error
         by_centre = magnitudes(protocol.with_offsets_raised(1), b1) - usual
@@ -131,7 +133,7 @@ class MeanErrors:
         own[..., size:] *= np.sqrt(1 + averaging.reference_share)
         if ghosts is not None:
             averaged = ghosts / np.sqrt(averaging.ghosts)
-            own = np.dstack([own, _to_ghosts(response, usual, averaged, protocol)])
+            common = np.dstack([common, _to_ghosts(response, usual, averaged, protocol)])
         lag, values = known.lag(covariance), values_at(coordinates, model)
         spreads = np.zeros((len(names), len(names)))  # a column for each independent cause
         for row, name in enumerate(names):

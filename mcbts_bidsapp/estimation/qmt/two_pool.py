@@ -55,6 +55,17 @@ def at_one_echo(protocol: Protocol) -> Protocol:
     )
 
 
+def ghost_growth(protocol: Protocol) -> np.ndarray:
+    """How much larger each series' ghost is at the echo that is fitted than at its first."""
+    fitted = np.take(protocol.echo_times, _nearest_points(protocol))
+    return np.asarray(fitted / at_one_echo(protocol).echo_times)
+
+
+def _nearest_points(protocol: Protocol) -> list[int]:
+    apart = np.abs(np.subtract(protocol.echo_times, common_echo_time(protocol)))
+    return [points.start + int(apart[points].argmin()) for points in protocol.slices]
+
+
 def two_pool_centre(priors: Priors) -> np.ndarray:
     """The paper's coordinates, with no fast pool and no decay."""
     mean, row = two_pool_priors(priors).mean, coordinates_in("paper").index
@@ -76,9 +87,7 @@ def fit_two_pool(
 ) -> tuple[Posterior, dict[str, np.ndarray]]:
     """The posterior, whose M0 includes the decay to the common echo time, and step 3's start."""
     echo_time, times = common_echo_time(protocol), np.array(protocol.echo_times)
-    nearest = [
-        points.start + np.abs(times[points] - echo_time).argmin() for points in protocol.slices
-    ]
+    nearest = _nearest_points(protocol)
     decay_rate = np.full(len(voxels.floor), 1 / priors.parameters["t2star_slow"].centre)
     if protocol.size > len(protocol.series):
         decay_rate = _decay_rate(voxels.signals, protocol, since=times[nearest].min())
@@ -87,8 +96,7 @@ def fit_two_pool(
     mean, row = two_pool_centre(priors), coordinates_in("paper").index
     start = np.repeat(mean[:, None], len(voxels.floor), axis=1)
     start[row("m0")] = np.log(np.maximum(signals.mean(axis=0), 1e-3) / _ernst(protocol, voxels))
-    later = times[nearest] / at_one_echo(protocol).echo_times  # so much larger is a ghost there
-    ghosts = None if voxels.ghosts is None else voxels.ghosts * later[:, None]
+    ghosts = None if voxels.ghosts is None else voxels.ghosts * ghost_growth(protocol)[:, None]
     posterior = find_posterior(
         replace(voxels, signals=signals, phases=None, ghosts=ghosts),
         at_one_echo(protocol),
