@@ -70,7 +70,7 @@ def heads(folder: Path, scratch: Path) -> pd.DataFrame:
     return pd.DataFrame(found, dtype=float)
 
 
-def repeats(folder: Path, scratch: Path, count: int = 16) -> pd.DataFrame:
+def repeats(folder: Path, scratch: Path, count: int = 24) -> pd.DataFrame:
     """`se_noise` over the SD of a regional mean, in scans with new noise and new breathing."""
     output = fitted(folder / "repeats", scratch / "repeats", f"{_REPEATED} --sessions {count}")
     rows = pd.concat(map(pd.read_table, output.rglob("*_seg-regions_stats.tsv")))

@@ -16,8 +16,8 @@ _SHARPENING_PASSES = 8
 _HOT = 30  # times the 90th percentile of the pair's product: no voxel may count for more
 _OUTLYING, _LEAST_OUTLYING = 4, 0.04  # SDs, and B1+, from the field at which a weight is halved
 _BROAD_SMOOTHING, _BROAD_PASSES = 17.0, 3  # mm; this keeps B1+ at 3 T to 0.4 %, and drops ghosts
-_DOUBTFUL_STEP = 0.5  # of the way to the first echo: ghosts ask for 1 or more, and chance for 0.3
-_WHOLE_FIELD = 4.0  # its SD from ghosts, over the median correction; from simulated repeats
+_BY_CHANCE = 0.125  # of the field's detail: a step may explain 0.1 by chance, and ghosts 0.35
+_WHOLE_FIELD = 2.5  # its SD from ghosts, over the median correction; from simulated repeats
 _DETAIL_SMOOTHING = 5.0  # mm: one pass that keeps as much as the sharpened field does
 
 
@@ -159,7 +159,9 @@ def _with_ghosts(
     (broad, detail), (broad_change, fine) = split(b1), split(change)
     trusted = (weights * fine / (fine**2 + 4 * np.median(fine[nodes] ** 2) + 1e-30))[nodes]
     step = -(trusted @ detail[nodes]) / (trusted @ fine[nodes] + 1e-30)
-    step = np.clip(shrunk(step, _DOUBTFUL_STEP), 0, times.mean() / (times.mean() - times.min()))
+    whole, each_step = np.median(np.abs([detail[nodes], fine[nodes]]), axis=1)
+    furthest = times.mean() / (times.mean() - times.min())
+    step = shrunk(np.clip(step, 0, furthest), _BY_CHANCE * whole / (each_step + 1e-30))
     broad, detail = broad + step * broad_change, detail + step * fine
     error, size = (smooth(each**2, weights, DRIFT_SMOOTHING) for each in (step * fine, detail))
 
@@ -170,7 +172,7 @@ def _with_ghosts(
     replicas = [smooth(each, weights, DRIFT_SMOOTHING) for each in (by_echo @ rough).T]
     replicas.append(smooth(step * change, weights, FIELD_SMOOTHING))
     # A ghost that falls on its source moves the whole field, and shows in no variation of it.
-    replicas.append(np.full(len(b1), _WHOLE_FIELD * step * np.median(np.abs(fine[nodes]))))
+    replicas.append(np.full(len(b1), _WHOLE_FIELD * step * each_step))
     power = lattice.power(np.transpose([each[nodes] for each in replicas]), nodes)
     kept = (1 - error / (size + 1e-30)).clip(0)
     return broad + kept * detail, partial(lattice.variance_of_mean, power)

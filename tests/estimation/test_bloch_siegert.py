@@ -126,6 +126,20 @@ def test_allowing_for_ghosts_lowers_the_error_and_costs_a_still_head_little(hert
     assert allowing < most * plain
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_still_head_with_little_noise_is_not_moved_by_its_smooth_errors_of_phase(seed):
+    rng, pair = np.random.default_rng(seed), []
+    b1 = 1 + 0.05 * breathing.blobs(9, 6) + 0.01 * breathing.blobs(seed, 2)
+    for sign in (1, -1):
+        errors = np.transpose([breathing.blobs(rng.integers(99), 8) for _ in SERIES.echo_times])
+        shift = sign * SERIES.pulse.bloch_siegert_phase * b1[:, None] ** 2
+        pair.append(np.exp(1j * (shift + 0.003 * errors + rng.normal(0, 1e-4, errors.shape))))
+    plain, allowing = (
+        estimate_b1(*pair, SERIES, breathing.SMOOTH, each).b1 for each in (None, breathing.LATTICE)
+    )
+    assert np.median(np.abs(allowing - b1)) < 1.1 * np.median(np.abs(plain - b1))
+
+
 def test_the_error_of_a_regions_mean_holds_the_ghosts():
     fields = [breathing_pair(0.5, seed)[1] for seed in range(4)]
     places = np.argwhere(breathing.MASK.data) // 4
