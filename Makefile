@@ -25,7 +25,7 @@ demo: .venv/installed
 demo-raw: .venv/installed
 	rm -rf $(DEMO)/raw
 	$(BIN)/mcbts-tools sequence $(DEMO)/raw/sequence --protocol brain-fast --matrix 56 48 40 --calibration 16
-	$(BIN)/mcbts-tools phantom $(DEMO)/raw/scan --sequence $(DEMO)/raw/sequence --coils 12 --effects all --breathing --noise 0.0005
+	$(BIN)/mcbts-tools phantom $(DEMO)/raw/scan --sequence $(DEMO)/raw/sequence --coils 12 --effects all --breathing --noise 0.0009
 	$(BIN)/mcbts-tools import $(DEMO)/raw/scan $(DEMO)/raw/bids --participant-label 01 --sequence $(DEMO)/raw/sequence
 	$(BIN)/mcbts $(DEMO)/raw/bids $(DEMO)/raw/maps participant
 	@echo "Open the report of this simulated scan in a browser: $(DEMO)/raw/maps/sub-01.html"
