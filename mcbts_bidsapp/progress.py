@@ -75,5 +75,6 @@ class WarningList(logging.Handler):
         self.messages: list[str] = []
 
     def emit(self, record: logging.LogRecord) -> None:
+        """Keep the record's message, unless it is there already."""
         if record.getMessage() not in self.messages:
             self.messages.append(record.getMessage())

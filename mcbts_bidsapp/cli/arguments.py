@@ -9,12 +9,15 @@ from ..errors import UsageError, printable
 
 
 class Parser(argparse.ArgumentParser):
+    """A parser that refuses abbreviations, and exits with our code for a usage error."""
+
     def __init__(self, *arguments: Any, **options: Any) -> None:
         # An abbreviation that works today would break when an option is added.
         options["allow_abbrev"] = False
         super().__init__(*arguments, **options)
 
     def error(self, message: str) -> NoReturn:
+        """Print the usage and the message, and exit."""
         self.print_usage(sys.stderr)
         self.exit(UsageError.exit_code, f"{self.prog}: error: {printable(message)}\n")
 
@@ -26,6 +29,7 @@ class Number:
         self.kind, self.lowest, self.highest = kind, lowest, highest
 
     def __call__(self, text: str) -> Any:
+        """The number that the text gives, or an ArgumentTypeError that states the bounds."""
         try:
             number = self.kind(text)
         except ValueError:

@@ -27,6 +27,7 @@ class PrintDescriptor(argparse.Action):
         super().__init__(option_strings, dest, nargs=0, default=argparse.SUPPRESS, help=help)
 
     def __call__(self, parser: argparse.ArgumentParser, *_: Any) -> None:
+        """Print the descriptor and exit."""
         print(json.dumps(descriptor(parser), indent=2))
         parser.exit()
 

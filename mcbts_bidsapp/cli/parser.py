@@ -14,6 +14,8 @@ from .boutiques import PrintDescriptor
 
 
 def label_of(prefix: str) -> Callable[[str], str]:
+    """An argument type: a BIDS label, with or without its prefix, such as `sub`."""
+
     def parse(text: str) -> str:
         if not (match := re.fullmatch(rf"(?:{prefix}-)?([A-Za-z0-9+]+)/?", text)):
             raise argparse.ArgumentTypeError(f"{text!r} is not a label of letters and digits")
@@ -23,6 +25,7 @@ def label_of(prefix: str) -> Callable[[str], str]:
 
 
 def add_thread_option(group: Any) -> None:
+    """Add --nprocs."""
     add_option(
         group,
         "--nprocs",
@@ -34,6 +37,7 @@ def add_thread_option(group: Any) -> None:
 
 
 def add_template_options(group: Any) -> None:
+    """Add --output-spaces and --atlas."""
     add_option(
         group,
         "--output-spaces",
@@ -51,6 +55,7 @@ def add_template_options(group: Any) -> None:
 
 
 def build_parser() -> Parser:
+    """The parser of `mcbts`."""
     parser = Parser(
         prog="mcbts",
         description="Three-pool MC BTS maps with their uncertainty, Bloch-Siegert B1+, and NNLS "
@@ -167,7 +172,13 @@ def _add_fit_options(group: Any) -> None:
         "a TOML file, or brain, cartilage or simulation (default: by anatomy)",
         metavar="FILE",
     )
-    add_model_option(group)
+    add_option(
+        group,
+        "--model",
+        "extended allows for what a real scanner adds; paper is the closed form and plain NNLS",
+        choices=MODELS,
+        default=MODELS[0],
+    )
     add_gain_option(group)
     add_option(
         group, "--motion-correction", "between series", choices=("rigid", "off"), default="rigid"
@@ -181,17 +192,8 @@ def _add_fit_options(group: Any) -> None:
     )
 
 
-def add_model_option(group: Any) -> None:
-    add_option(
-        group,
-        "--model",
-        "extended allows for what a real scanner adds; paper is the closed form and plain NNLS",
-        choices=MODELS,
-        default=MODELS[0],
-    )
-
-
 def add_gain_option(group: Any) -> None:
+    """Add --series-gain."""
     add_option(
         group,
         "--series-gain",

@@ -56,10 +56,8 @@ def noise_map(
     # Data with no noise at all are fitted as if at an SNR of 2000, not against rounding error.
     least = (float(np.median(signals[usable].mean(axis=1))) / 2000) ** 2
     typical = max(float(np.median(variance[usable])) * freedom / chdtri(freedom, 0.5), least)
-    relative, smooth = (
-        np.where(usable, variance / typical, 0),
-        MaskedSmoother(mask, outline or mask),
-    )
+    relative = np.where(usable, variance / typical, 0)
+    smooth = MaskedSmoother(mask, outline or mask)
     field = np.ones(len(signals))
     for chance in (_OUTLIER_CHANCE**3, _OUTLIER_CHANCE, _OUTLIER_CHANCE):
         # Clipped, not dropped, so that a truly noisier area can still raise its own level.

@@ -46,10 +46,12 @@ class Echo:
 
     @property
     def has_phase(self) -> bool:
+        """Whether there is a phase image, or real and imaginary ones."""
         return bool(self.phase or (self.real and self.imaginary))
 
     @property
     def paths(self) -> tuple[Path, ...]:
+        """The images of this echo."""
         parts = (self.magnitude, self.phase, self.real, self.imaginary)
         return tuple(path for path in parts if path)
 
@@ -68,11 +70,12 @@ class SeriesFiles:
 
     @property
     def has_phase(self) -> bool:
-        """Whether every echo has."""
+        """Whether every echo has a phase."""
         return all(echo.has_phase for echo in self.echoes)
 
     @property
     def paths(self) -> tuple[Path, ...]:
+        """The images of all echoes."""
         return _paths(self.echoes)
 
 
@@ -158,6 +161,7 @@ class SpinEchoScan:
 
     @property
     def paths(self) -> tuple[Path, ...]:
+        """The images of all echoes."""
         return _paths(self.echoes)
 
 

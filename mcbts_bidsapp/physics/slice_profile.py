@@ -68,6 +68,7 @@ class SliceProfile:
 
     @property
     def central_angle(self) -> float:
+        """The nominal refocusing angle at the slice's centre."""
         return max(self.refocusing, default=self.refocusing_angle)
 
     def across(self, b1: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

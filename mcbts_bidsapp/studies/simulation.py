@@ -32,10 +32,12 @@ class Fitting:
 
     @property
     def is_complex(self) -> bool:
+        """Whether complex signals are fitted, and not magnitudes."""
         return self.phase and is_extended(self.model)
 
     @property
     def label(self) -> str:
+        """The model and its data in words, for a report."""
         if not is_extended(self.model):
             return "the paper's model"
         return f"the extended model, on {'complex data' if self.phase else 'magnitudes'}"
@@ -75,6 +77,7 @@ def error_unit(name: str) -> str:
 
 
 def in_error_unit(name: str, error: Value, value: Value) -> np.ndarray:
+    """A parameter's error in its `error_unit`, which is mostly percent of `value`."""
     whole = {"Hz": 100.0, "points": 1.0}.get(error_unit(name), value)
     return np.asarray(100 * error / whole)
 

@@ -7,13 +7,7 @@ import pandas as pd
 
 from ..estimation.regional import Measured
 from ..imaging.brain.normalization import Warp
-from ..imaging.brain.regions import (
-    REMAINDERS,
-    far_smaller,
-    is_subdivision,
-    paper_regions,
-    separate,
-)
+from ..imaging.brain.regions import REMAINDERS, far_smaller, is_subdivision, paper_regions, separate
 from ..imaging.brain.template import NAME
 from ..imaging.brain.tissue import classify_tissue
 from ..imaging.knee.cartilage import DEPTHS

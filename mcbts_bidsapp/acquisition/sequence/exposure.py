@@ -37,11 +37,8 @@ class Waveforms:
         """The first TR is a corner of k-space. Among them all are the largest gradients."""
         lines = schedule.encoding.lines
         outermost = (lines @ [[1, 1, 1, 0, 0], [1, -1, 0, 1, -1]]).argmin(axis=0)
-        sequence, pulses, start = (
-            build_excerpt(schedule, repetition, lines[outermost].tolist()),
-            [],
-            0,
-        )
+        sequence = build_excerpt(schedule, repetition, lines[outermost].tolist())
+        pulses, start = [], 0
         for number, duration in sequence.block_durations.items():
             if rf := sequence.get_block(number).rf:
                 b1 = 2 * math.pi * np.abs(rf.signal) / GYROMAGNETIC_RATIO

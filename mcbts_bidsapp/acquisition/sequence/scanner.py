@@ -47,6 +47,7 @@ class Scanner:
 
     @cached_property
     def interpreter(self) -> Interpreter:
+        """The conventions of the vendor's Pulseq interpreter."""
         return INTERPRETERS[self.vendor]
 
     @cached_property

@@ -33,6 +33,7 @@ class Schedule:
 
     @property
     def noise_scans(self) -> int:
+        """How many ADCs without RF are played, for the coils' noise covariance."""
         return max(math.ceil(_NOISE_SAMPLES / self.readout.samples), _LEAST_NOISE_SCANS)
 
     def duration(self, repetition: Repetition) -> float:

@@ -53,10 +53,12 @@ class Readout:
 
     @property
     def area(self) -> float:
+        """The gradient's area over the whole lobe, ramps included."""
         return self.gradient * (self.duration - self.ramp)
 
     @property
     def area_to_centre(self) -> float:
+        """The gradient's area from the lobe's start to the echo."""
         return self.gradient * (self.centre - self.ramp / 2)
 
 

@@ -95,11 +95,8 @@ class _Builder:
 
     def __init__(self, schedule: Schedule, repetition: Repetition) -> None:
         self.scanner, self.encoding = schedule.scanner, schedule.encoding
-        self.readout, self.series, self.blocks = (
-            schedule.readout,
-            repetition.series,
-            repetition.blocks,
-        )
+        self.readout = schedule.readout
+        self.series, self.blocks = repetition.series, repetition.blocks
         self.system = _system(self.scanner)
         self.sequence = pp.Sequence(self.system)
         self.lattice, self.calibration = self.encoding.masks()

@@ -14,6 +14,7 @@ log = logging.getLogger(__name__)
 
 
 def add_options(parser: Any) -> None:
+    """Add the command's arguments to its parser."""
     add_study_options(parser, "20,000")
     add_option(
         parser,
@@ -50,6 +51,7 @@ def add_options(parser: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Search for a protocol, and write it with its report."""
     from ...inputs.settings.priors_file import read_priors
     from ...inputs.settings.protocol_file import read_protocol
     from ...physics.parameters import parameters_in

@@ -10,10 +10,12 @@ log = logging.getLogger(__name__)
 
 
 def add_options(parser: Any) -> None:
+    """Add the command's arguments to its parser."""
     add_template_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Download the templates and atlases that are named, or else the usual ones."""
     from ...inputs.templates import USUAL_ATLASES, USUAL_SPACES, find_targets, templateflow_home
 
     named = arguments.output_spaces, arguments.atlas

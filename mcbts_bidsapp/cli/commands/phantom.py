@@ -42,6 +42,7 @@ _FOR_RAW_DATA = ("coils", "raw_format")
 
 
 def add_options(parser: Any) -> None:
+    """Add the command's arguments to its parser."""
     add_simulation_options(parser)
     add_noise_option(parser, least=0, usual=0.0018)
     add_option(

@@ -11,6 +11,7 @@ log = logging.getLogger(__name__)
 
 
 def add_options(parser: Any) -> None:
+    """Add the command's arguments to its parser."""
     parser.add_argument("output_dir", type=Path, metavar="OUTPUT_DIR", help="the results of mcbts")
     parser.add_argument("scan_set", metavar="SCAN_SET", help="such as sub-01 or sub-01_ses-2")
     parser.add_argument(
@@ -30,6 +31,7 @@ def add_options(parser: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Draw the figure, and say where it is."""
     from ...reporting.subject.voxel_plot import plot_voxel
 
     path = plot_voxel(arguments.output_dir, arguments.scan_set, arguments.voxel, arguments.figure)

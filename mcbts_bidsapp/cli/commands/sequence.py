@@ -25,6 +25,7 @@ _LIMITS = {  # a field of Scanner: its help, and its plausible range
 
 
 def add_options(parser: Any) -> None:
+    """Add the command's arguments to its parser."""
     parser.epilog = SAFETY
     parser.add_argument("output_dir", type=Path, metavar="OUT_DIR", help="the folder to write")
     add_option(
@@ -112,6 +113,7 @@ def chosen_encoding(arguments: argparse.Namespace, protocol: str) -> "Encoding":
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Write the .seq files, their protocol and their page."""
     from ...acquisition.sequence.exposure import read_hardware
     from ...acquisition.sequence.folder import write_sequence
     from ...acquisition.sequence.timing import with_published_spoiler

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 
 def add_simulation_options(parser: Any) -> None:
+    """Add the output folder, --protocol and --seed."""
     parser.add_argument("output_dir", type=Path, metavar="OUT", help="the folder to write")
     add_option(
         parser,
@@ -26,6 +27,7 @@ def add_simulation_options(parser: Any) -> None:
 
 
 def add_noise_option(parser: Any, least: float, usual: float) -> None:
+    """Add --noise, with its least and its default SD in units of M0."""
     add_option(
         parser,
         "--noise",
@@ -37,6 +39,7 @@ def add_noise_option(parser: Any, least: float, usual: float) -> None:
 
 
 def add_study_options(parser: Any, usual_samples: str) -> None:
+    """Add the options of a Monte Carlo study; `usual_samples` is for the help text."""
     add_simulation_options(parser)
     add_option(
         parser,
@@ -67,20 +70,24 @@ def add_study_options(parser: Any, usual_samples: str) -> None:
 
 
 def chosen_protocol(name_or_path: str | None) -> "Protocol | None":
+    """The protocol that --protocol names, or None without it."""
     from ...inputs.settings.protocol_file import read_protocol
 
     return read_protocol(name_or_path) if name_or_path else None
 
 
 def fitting(arguments: argparse.Namespace) -> "Fitting":
+    """How simulated signals are fitted, from --model and --phase."""
     from ...studies.simulation import Fitting
 
     return Fitting(arguments.model, phase=arguments.phase == "all")
 
 
 def given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """Those of the named options that have a value."""
     return {name: value for name in names if (value := getattr(arguments, name)) is not None}
 
 
 def effort(arguments: argparse.Namespace, **when_quick: int) -> dict[str, Any]:
+    """The settings that --quick lowers, and --samples, which overrides them."""
     return (when_quick if arguments.quick else {}) | given(arguments, "samples")

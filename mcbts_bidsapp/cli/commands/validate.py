@@ -5,22 +5,18 @@ import logging
 from typing import Any
 
 from ..runtime import available_cpus
-from .simulation import (
-    add_study_options,
-    chosen_protocol,
-    effort,
-    fitting,
-    given,
-)
+from .simulation import add_study_options, chosen_protocol, effort, fitting, given
 
 log = logging.getLogger(__name__)
 
 
 def add_options(parser: Any) -> None:
+    """Add the command's arguments to its parser."""
     add_study_options(parser, "50,000")
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Run the simulations, and write their tables and report."""
     from ...inputs.settings.priors_file import read_priors
     from ...studies.validation.run import run_validation
     from ...studies.validation.settings import ValidationSettings

@@ -18,7 +18,13 @@ from .posterior import favours_no_fluid, with_switching
 from .priors import values_at
 from .quality import Fitted, evenly
 from .status import Status
-from .two_pool import TWO_POOL_NAMES, at_one_echo, ghost_growth, two_pool_coordinates, two_pool_priors
+from .two_pool import (
+    TWO_POOL_NAMES,
+    at_one_echo,
+    ghost_growth,
+    two_pool_coordinates,
+    two_pool_priors,
+)
 from .uncertainty import Information
 
 _SAMPLE = 32  # voxels of a region

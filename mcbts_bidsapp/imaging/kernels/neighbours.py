@@ -10,6 +10,8 @@ FEATURES = 4  # per voxel
 
 
 class Neighbourhood(NamedTuple):
+    """What decides the weights of adaptive smoothing."""
+
     rows: np.ndarray  # a flattened, padded image of each voxel's row in the tables, or -1
     offsets: np.ndarray  # of the neighbours within that image
     features: np.ndarray  # a row per voxel

@@ -22,10 +22,8 @@ POOLED_NOISE = NOISE_AT_SNR[50] / 5
 def papers_tissue(settings: ValidationSettings) -> pd.DataFrame:
     """With Gaussian noise as in the paper, under priors that know the answer and that do not."""
     protocol, rng = settings.simulation_protocol, settings.rng("paper")
-    clean, other = (
-        Simulator(SIMULATED_TISSUE).signal(protocol),
-        settings.priors or Priors.preset("brain"),
-    )
+    clean = Simulator(SIMULATED_TISSUE).signal(protocol)
+    other = settings.priors or Priors.preset("brain")
     tables = []
     for snr, sigma in NOISE_AT_SNR.items():
         noisy = clean + rng.normal(0, sigma, (settings.samples, protocol.size))

@@ -52,9 +52,7 @@ def _disturbances(
     def line(field: str) -> Callable[[float], np.ndarray]:
         usual = getattr(SUPER_LORENTZIAN, field)
         return lambda percent: signal(
-            tissue,
-            protocol,
-            line=replace(SUPER_LORENTZIAN, **{field: usual * (1 + percent / 100)}),
+            tissue, protocol, line=replace(SUPER_LORENTZIAN, **{field: usual * (1 + percent / 100)})
         )
 
     def scaled(points: slice) -> Callable[[float], np.ndarray]:

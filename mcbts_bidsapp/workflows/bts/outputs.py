@@ -82,10 +82,7 @@ def write_bts(arm: BtsArm, writer: Writer, settings: Settings) -> BtsRecord:
     writer.maps(_fitted_maps(arm, maps.THREE_POOL_MAPS), mask, shared)
     writer.maps(_fitted_maps(arm, maps.TWO_POOL_MAPS), mask, shared | at_one_echo)
     _write_fields(arm, writer, shared)
-    others = [
-        MapValues(maps.RESIDUAL_MAP, fit.residual),
-        MapValues(maps.NOISE_MAP, curves.floor),
-    ]
+    others = [MapValues(maps.RESIDUAL_MAP, fit.residual), MapValues(maps.NOISE_MAP, curves.floor)]
     if Step.ADAPTIVE_SMOOTHING in plan:
         others.append(MapValues(maps.POOLING_MAP, curves.count))
     others += [MapValues(maps.TABULATED[name], values) for name, values in arm.artefacts.items()]

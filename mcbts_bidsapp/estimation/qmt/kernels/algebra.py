@@ -24,27 +24,31 @@ class Modes(NamedTuple):
 
 @inlined
 def add(u: Vector, v: Vector) -> Vector:
+    """u + v."""
     return u[0] + v[0], u[1] + v[1], u[2] + v[2]
 
 
 @inlined
 def subtract(u: Vector, v: Vector) -> Vector:
+    """u - v."""
     return u[0] - v[0], u[1] - v[1], u[2] - v[2]
 
 
 @inlined
 def times(u: Vector, v: Vector) -> Vector:
-    """Element by element."""
+    """The product of two vectors, element by element."""
     return u[0] * v[0], u[1] * v[1], u[2] * v[2]
 
 
 @inlined
 def scale(factor: Lanes, v: Vector) -> Vector:
+    """factor · v."""
     return factor * v[0], factor * v[1], factor * v[2]
 
 
 @inlined
 def dot(u: Vector, v: Vector) -> Lanes:
+    """The scalar product u · v."""
     return u[0] * v[0] + u[1] * v[1] + u[2] * v[2]
 
 
@@ -55,38 +59,45 @@ def _cross(u: Vector, v: Vector) -> Vector:
 
 @inlined
 def identity() -> Matrix:
+    """The 3×3 identity matrix."""
     one, zero = spread(1.0), spread(0.0)
     return (one, zero, zero), (zero, one, zero), (zero, zero, one)
 
 
 @inlined
 def transpose(a: Matrix) -> Matrix:
+    """The matrix with rows for columns."""
     return (a[0][0], a[1][0], a[2][0]), (a[0][1], a[1][1], a[2][1]), (a[0][2], a[1][2], a[2][2])
 
 
 @inlined
 def apply(a: Matrix, v: Vector) -> Vector:
+    """The vector a @ v."""
     return dot(a[0], v), dot(a[1], v), dot(a[2], v)
 
 
 @inlined
 def add_matrices(a: Matrix, b: Matrix) -> Matrix:
+    """The matrix a + b."""
     return add(a[0], b[0]), add(a[1], b[1]), add(a[2], b[2])
 
 
 @inlined
 def product(a: Matrix, b: Matrix) -> Matrix:
+    """The matrix a @ b."""
     columns = transpose(b)
     return apply(columns, a[0]), apply(columns, a[1]), apply(columns, a[2])
 
 
 @inlined
 def scale_columns(a: Matrix, v: Vector) -> Matrix:
+    """The matrix a @ diag(v)."""
     return times(a[0], v), times(a[1], v), times(a[2], v)
 
 
 @inlined
 def inverse(a: Matrix) -> Matrix:
+    """The inverse of a matrix, by its cofactors."""
     first, second, third = _cross(a[1], a[2]), _cross(a[2], a[0]), _cross(a[0], a[1])
     factor = 1.0 / dot(a[0], first)
     return transpose((scale(factor, first), scale(factor, second), scale(factor, third)))

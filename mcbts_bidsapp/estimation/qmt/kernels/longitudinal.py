@@ -12,12 +12,7 @@ from .layout import EFFECTS, KEPT, SATURATION, SINE, Timing
 
 @helper
 def excite(
-    m0: Lanes,
-    systems: Any,
-    moves_mz: np.ndarray,
-    timing: Timing,
-    transmit: Any,
-    excited: Any,
+    m0: Lanes, systems: Any, moves_mz: np.ndarray, timing: Timing, transmit: Any, excited: Any
 ) -> None:
     """Eq. 19: the transverse water magnetization of each series just after excitation."""
     system, zero = systems[0], spread(0.0)

@@ -192,10 +192,8 @@ def _add_fluid(
     for index in range(len(times)):
         decays[index] = exp(-r2 * times[index])
     for series in range(len(starts) - 1):
-        spent, cosine = (
-            r1 * timing.repetition_times[series],
-            transmit[EFFECTS * series + COSINE],
-        )
+        spent = r1 * timing.repetition_times[series]
+        cosine = transmit[EFFECTS * series + COSINE]
         left = exp(-spent)
         repeats = 1.0 / (1.0 - left * cosine)
         tipped = m0 * transmit[EFFECTS * series + SINE] * repeats
