@@ -17,7 +17,7 @@ from .digests import Digests, digest_of, plain
 from .manifest import Entry, Origin, Search, name_of, path_of
 
 # Counts the changes of our code that altered results: see tests/outputs/test_revision.py.
-REVISION = 7
+REVISION = 8
 
 INERT = {
     *("bids_dir", "output_dir", "threads", "overwrite", "prune", "entities", "warnings"),
