@@ -63,6 +63,13 @@ def compiled_kernels(unfitted, tmp_path_factory):
         assert mcbts(unfitted.bids, output, "participant", "--participant-label", "02") == 0
 
 
+@pytest.fixture(scope="module", autouse=True)
+def _earlier_objects_are_not_searched():
+    """A run collects garbage after each subject, which is slow among all of pytest's objects."""
+    gc.collect()
+    gc.freeze()
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _no_waiting_for_the_disk():
     with pytest.MonkeyPatch.context() as patch:

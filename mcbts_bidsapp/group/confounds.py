@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..inputs.participants import SESSION, SUBJECT
+from ..lists import grouped
 from .effects import ROUNDING, UNVARYING, Effect
 from .outcomes import Outcome
 from .protocol_groups import ADAPTATIONS
@@ -66,15 +67,14 @@ def with_confounds(table: pd.DataFrame, effect: Effect, outcome: Outcome) -> pd.
         table["estimate"].abs() > 10 * ROUNDING * table["level"].abs()
     )
     keys = [*PLACE, *effect.contrast]
-    suspects = dict(
-        list(table[is_confound & ((table["p"] < SIGNIFICANT) | is_certain)].groupby(keys))
-    )
+    showing = table[is_confound & ((table["p"] < SIGNIFICANT) | is_certain)]
+    suspects = grouped(showing.to_dict("records"), lambda row: tuple(map(row.get, keys)))
     table = table.assign(confounds="", p_with_confounds=np.nan)
     maps = table[~is_confound]
     for (*key, arm), rows in maps.groupby([*keys, maps["parameter"].map(arm_of)]):
         held = _unequal_handling(outcome, arm, rows["measure"])
-        for name, measure in suspects.get(tuple(key), table[:0])[["parameter", "measure"]].values:
-            held[CONFOUNDS[name], ""] = outcome.values[measure]
+        for suspect in suspects.get(tuple(key), []):
+            held[CONFOUNDS[suspect["parameter"]], ""] = outcome.values[suspect["measure"]]
         if not held:
             continue
         table.loc[rows.index, "confounds"] = ", ".join(dict.fromkeys(name for name, _ in held))

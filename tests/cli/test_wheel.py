@@ -26,6 +26,11 @@ def lend_kernels(packages, cache):
         (cache / ours.name / place(str(packages / name))).symlink_to(ours / place(str(source)))
 
 
+def files_in(package):
+    files = (path for path in package.rglob("[!.]*.*") if "__pycache__" not in path.parts)
+    return {path.relative_to(package) for path in files}
+
+
 def test_the_installed_wheel_runs_with_no_home(slab_original, compiled_kernels, tmp_path):
     def run(*command, env=None):
         done = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True)
@@ -46,9 +51,8 @@ def test_the_installed_wheel_runs_with_no_home(slab_original, compiled_kernels, 
     assert run(programs / "python", "-c", where, env=bare).startswith(str(packages))
     for level in ("participant", "group"):
         run(programs / "mcbts", slab_original, "out", level, env=bare)
-    for tool in ("validate", "design"):
-        run(programs / "mcbts-tools", tool, "out", "--quick", "--samples", "20", env=bare)
-    pages = {path.stem for path in tmp_path.glob("out/*.html")}
-    assert pages == {"sub-01", "group", "validation", "design"}
+    assert {path.stem for path in tmp_path.glob("out/*.html")} == {"sub-01", "group"}
+    assert "phantom" in run(programs / "mcbts-tools", "--help", env=bare)
+    assert files_in(packages / "mcbts_bidsapp") == files_in(Path(mcbts_bidsapp.__file__).parent)
     assert (cache / "matplotlib").is_dir()
     assert all(path.is_symlink() for path in cache.glob("kernels-*/*"))

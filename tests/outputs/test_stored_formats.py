@@ -79,9 +79,8 @@ def test_a_participant_run_loses_nothing(old, without_reports):
     assert old.run(mcbts={"acquisition": "BTS"}) == 65
     assert visible(old.out) == before
     assert old.run("--session-label", "2") == 0
-    assert {
-        name: visible(old.out)[name] for name in before if "ses-1" in name
-    }.items() < before.items()
+    now = visible(old.out)
+    assert {name: now[name] for name in before if "ses-1" in name}.items() < before.items()
     assert old.counted() == SCAN_SETS
     assert any("(Revision" in each or " Revision" in each for each in old.gather().warnings)
     assert old.run() == 0

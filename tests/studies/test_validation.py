@@ -10,6 +10,7 @@ from benchmarks.plain import fit_voxel
 from mcbts_bidsapp import Priors, Protocol, signal
 from mcbts_bidsapp.estimation.qmt.priors import tissue_at
 from mcbts_bidsapp.physics.published import BRAIN_REGIONS
+from mcbts_bidsapp.studies.validation import run
 from tests.helpers import mcbts_tools
 
 
@@ -90,10 +91,11 @@ def test_the_report_loads(folder, browse):
     assert sorted(links) == sorted(path.name for path in folder.glob("*.tsv"))
 
 
-def test_it_is_seeded_and_takes_a_protocol_and_priors(tmp_path):
+def test_it_is_seeded_and_takes_a_protocol_and_priors(tmp_path, monkeypatch):
     options = ["--samples", 20, "--protocol", "knee", "--priors", "cartilage", "--seed", 3]
     for threads in (1, 2):
         assert mcbts_tools("validate", tmp_path / str(threads), *options, "--nprocs", threads) == 0
+        monkeypatch.setattr(run, "write_validation_report", lambda *_: None)  # once is enough
     for path in tmp_path.glob("1/*.tsv"):
         assert path.read_bytes() == (tmp_path / "2" / path.name).read_bytes()
     tissues = table(tmp_path / "1", "tissues")
