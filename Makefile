@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 DEMO := demo-output
+PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo demo-raw test lint bench accuracy test-container test-slurm examples pins
+.PHONY: demo demo-raw test test-accuracy lint bench accuracy test-container test-slurm examples pins
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -31,7 +32,10 @@ demo-raw: .venv/installed
 	@echo "Open the report of this simulated scan in a browser: $(DEMO)/raw/maps/sub-01.html"
 
 test: .venv/installed-for-tests
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) -m "not accuracy"
+
+test-accuracy: .venv/installed-for-tests
+	$(PYTEST) -m accuracy
 
 lint: .venv/installed-for-tests
 	$(BIN)/ruff check .

@@ -11,7 +11,7 @@ from benchmarks.scoring import read
 from mcbts_bidsapp.workflows.placing import Placer
 from tests.helpers import record
 
-pytestmark = pytest.mark.usefixtures("module_without_reports")
+pytestmark = [pytest.mark.accuracy, pytest.mark.usefixtures("module_without_reports")]
 
 KNEE = replace(SCANNER, anatomy="knee", resolution=(1.4, 1.4, 4.0), matrix=(72, 56, 2), seed=3)
 

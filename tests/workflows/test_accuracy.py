@@ -17,7 +17,7 @@ from mcbts_bidsapp.studies.phantom.dataset import PhantomSettings, draw_subject,
 from mcbts_bidsapp.workflows.placing import Placer
 from tests.helpers import mcbts, measured_head, record
 
-pytestmark = pytest.mark.usefixtures("module_without_reports")
+pytestmark = [pytest.mark.accuracy, pytest.mark.usefixtures("module_without_reports")]
 
 
 def scored(dataset, output, *options, truth=None):

@@ -22,7 +22,7 @@ from mcbts_bidsapp.studies.phantom.dataset import PhantomSettings, draw_subject,
 from mcbts_bidsapp.studies.phantom.subject import rigid_move
 from tests.helpers import mcbts, record, save, write_scan
 
-pytestmark = pytest.mark.usefixtures("module_without_reports")
+pytestmark = [pytest.mark.accuracy, pytest.mark.usefixtures("module_without_reports")]
 
 YOUNG = PhantomSettings(spin_echo=False, lesions=True)
 OLD = replace(YOUNG, atrophy=1.5, ventricles=6.0, skull=2.0)

@@ -21,6 +21,8 @@ from tests.helpers import mcbts, save, write_scan
 from tests.imaging import real_knee
 from tests.imaging.real_knee import CARTILAGE
 
+pytestmark = pytest.mark.accuracy
+
 PLATES = (*PARTS["femur"], *PARTS["tibia"], "patellar_cartilage")
 WHOLE = {1: "Femoral cartilage", 2: "Tibial cartilage"}
 

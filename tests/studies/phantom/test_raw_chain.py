@@ -2,11 +2,15 @@
 
 from dataclasses import replace
 
+import pytest
+
 from benchmarks.raw_chain import Chain, errors
 from mcbts_bidsapp import Protocol, Pulse, Series
 from mcbts_bidsapp.acquisition.sequence.encoding import Encoding
 from mcbts_bidsapp.studies.phantom.settings import PhantomSettings
 from mcbts_bidsapp.workflows.placing import Placer
+
+pytestmark = pytest.mark.accuracy
 
 ECHOES = (0.003, 0.008, 0.013, 0.018, 0.023)
 BASELINE = Series(7, 0.042, ECHOES)
