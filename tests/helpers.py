@@ -1,5 +1,6 @@
 """Running the commands, and changing a dataset as users do."""
 
+import gzip
 import json
 import os
 import re
@@ -41,10 +42,18 @@ def all_maps(output):
     }
 
 
+def unpacked(path):
+    """A file's bytes, unpacked: now and then ISA-L packs the same data differently."""
+    data = path.read_bytes()
+    if path.name == ".mcbts.json":  # it has the digests of packed files
+        return re.sub(rb'(\.nii\.gz)": "\w+"', rb"\1", data)
+    return gzip.decompress(data) if path.suffix == ".gz" else data
+
+
 def contents(output):
     """Every file of the subjects, hidden ones too."""
     files = (path for path in output.glob("sub-*/**/*") if path.is_file())
-    return {path.relative_to(output): path.read_bytes() for path in files}
+    return {path.relative_to(output): unpacked(path) for path in files}
 
 
 def record(output):
@@ -94,9 +103,9 @@ class Dataset:
 
     def edit(self, pattern, change=None, drop=(), **fields):
         for path in self.files(pattern, ".json"):
-            content = json.loads(path.read_text()) | fields
-            content |= change(content) if change else {}
-            path.write_text(json.dumps({key: content[key] for key in content if key not in drop}))
+            sidecar = json.loads(path.read_text()) | fields
+            sidecar |= change(sidecar) if change else {}
+            path.write_text(json.dumps({key: sidecar[key] for key in sidecar if key not in drop}))
 
     def transform(self, pattern, change):
         """`change` takes an image and returns an image or an array."""

@@ -51,6 +51,6 @@ def as_nifti(volume: Volume) -> nib.Nifti1Image:
 
 
 def write_volume(path: Path, volume: Volume, compression: int = 1) -> None:
-    """A .nii.gz in the data's own type, with the same bytes for the same data."""
+    """A .nii.gz in the data's own type, with no time stamp."""
     packer = igzip if compression == 1 else gzip  # ISA-L is several times as fast, and packs less
     write_bytes(path, packer.compress(as_nifti(volume).to_bytes(), compression, mtime=0))

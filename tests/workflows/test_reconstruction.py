@@ -17,7 +17,7 @@ from scipy import ndimage
 
 from mcbts_bidsapp.acquisition.dataset import Destination
 from tests.acquisition.raw import scanner
-from tests.helpers import mcbts, mcbts_tools, validator_errors
+from tests.helpers import mcbts, mcbts_tools, unpacked, validator_errors
 
 MATRIX = (12, 14, 10)
 HEAD, MAPS = scanner.Head(MATRIX), scanner.coil_maps(MATRIX, 4)
@@ -59,7 +59,7 @@ class Visit:
 
     def files(self):
         found = (path for path in self.bids.rglob("*") if path.is_file())
-        return {path.relative_to(self.bids): path.read_bytes() for path in found}
+        return {path.relative_to(self.bids): unpacked(path) for path in found}
 
     def sidecar(self):
         return json.loads((self.bids / f"{FIRST}.json").read_text())

@@ -31,11 +31,11 @@ from tests.acquisition.dicom.exports import (
     write_dicom,
     write_nifti,
 )
-from tests.helpers import all_maps, mcbts, validator_errors
+from tests.helpers import all_maps, mcbts, unpacked, validator_errors
 
 
 def snapshot(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+    return {path: unpacked(path) for path in folder.rglob("*") if path.is_file()}
 
 
 def canonical(path):
@@ -98,8 +98,7 @@ def test_the_maps_are_those_of_the_original(mixed, slab_original, tmp_path, with
 
 def test_the_dataset_is_valid_and_anonymous(mixed):
     assert not validator_errors(mixed)
-    for path, content in snapshot(mixed).items():
-        text = gzip.decompress(content) if path.suffix == ".gz" else content
+    for path, text in snapshot(mixed).items():
         for secret in (NAME[:5], BIRTH, IDENTIFIER, "774411", "20260301", "1.2.826."):
             assert secret.encode() not in text, path
 
