@@ -103,9 +103,9 @@ class Dataset:
 
     def edit(self, pattern, change=None, drop=(), **fields):
         for path in self.files(pattern, ".json"):
-            sidecar = json.loads(path.read_text()) | fields
-            sidecar |= change(sidecar) if change else {}
-            path.write_text(json.dumps({key: sidecar[key] for key in sidecar if key not in drop}))
+            content = json.loads(path.read_text()) | fields
+            content |= change(content) if change else {}
+            path.write_text(json.dumps({key: content[key] for key in content if key not in drop}))
 
     def transform(self, pattern, change):
         """`change` takes an image and returns an image or an array."""

@@ -51,8 +51,10 @@ def test_the_installed_wheel_runs_with_no_home(slab_original, compiled_kernels, 
     assert run(programs / "python", "-c", where, env=bare).startswith(str(packages))
     for level in ("participant", "group"):
         run(programs / "mcbts", slab_original, "out", level, env=bare)
-    assert {path.stem for path in tmp_path.glob("out/*.html")} == {"sub-01", "group"}
-    assert "phantom" in run(programs / "mcbts-tools", "--help", env=bare)
+    for tool in ("validate", "design"):
+        run(programs / "mcbts-tools", tool, "out", "--quick", "--samples", "20", env=bare)
+    pages = {path.stem for path in tmp_path.glob("out/*.html")}
+    assert pages == {"sub-01", "group", "validation", "design"}
     assert files_in(packages / "mcbts_bidsapp") == files_in(Path(mcbts_bidsapp.__file__).parent)
     assert (cache / "matplotlib").is_dir()
     assert all(path.is_symlink() for path in cache.glob("kernels-*/*"))

@@ -104,7 +104,7 @@ class History:
         shutil.rmtree(self.study.bids / folder, ignore_errors=True)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(6))
 def test_no_result_is_lost_or_left_half_replaced(unfitted, fits, caplog, tmp_path, seed):
     study = unfitted.copy_to(tmp_path / "study")
     history = History(study, fits, caplog, seed)

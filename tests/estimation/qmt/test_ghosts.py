@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from mcbts_bidsapp import Priors, Protocol, fit_three_pool
-from mcbts_bidsapp.estimation.qmt.ghosts import _TAILS, QUOTED_AT, measure_ghosts, trial_residuals
+from mcbts_bidsapp.estimation.qmt.ghosts import QUOTED_AT, measure_ghosts, trial_residuals
 from mcbts_bidsapp.estimation.qmt.quality import check_ghosts
 from mcbts_bidsapp.estimation.qmt.status import Status
 from tests.estimation import breathing
@@ -79,7 +79,7 @@ def test_a_compact_region_averages_fewer_ghosts_than_as_many_scattered_voxels():
     compact = np.flatnonzero((np.argwhere(breathing.MASK.data) < 4).all(axis=1))
     scattered = np.random.default_rng(0).choice(len(breathing.B0), len(compact), replace=False)
     count = ghosts_of(1.5).independent_count
-    assert count(compact[:1]) * _TAILS == pytest.approx(1, abs=0.05)  # one voxel averages nothing
+    assert count(compact[:1]) == pytest.approx(0.36, abs=0.01)  # under 1 for their heavy tails
     assert count(compact) < count(scattered) / 3
 
 

@@ -1,5 +1,5 @@
 from mcbts_bidsapp.studies.phantom.dataset import write_phantom
-from tests.helpers import SLAB, mcbts_tools, unpacked
+from tests.helpers import SLAB, mcbts_tools
 
 
 def test_a_seed_gives_the_same_bytes(slab_original, tmp_path):
@@ -7,7 +7,7 @@ def test_a_seed_gives_the_same_bytes(slab_original, tmp_path):
     paths = [path.relative_to(tmp_path) for path in tmp_path.glob("sub-01/anat/*")]
     assert len(paths) == 2 * 86
     for path in paths:
-        assert unpacked(tmp_path / path) == unpacked(slab_original / path)
+        assert (tmp_path / path).read_bytes() == (slab_original / path).read_bytes()
 
 
 def test_it_never_writes_into_a_dataset(slab):
